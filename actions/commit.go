@@ -1,0 +1,104 @@
+package actions
+
+import (
+	"context"
+	"errors"
+	"fmt"
+)
+
+// clear returns nil when the step may be attempted: it changes nothing, the run has
+// committed, or the gate has fresh evidence. It returns errDropped once the gate has
+// called the run off and the real state shows that nothing irreversible happened.
+func (e *execution) clear(ctx context.Context, record *StepRecord) error {
+	for record.Role.Changes() && !e.run.Committed {
+		// If we cannot tell, going on is still safe: Apply reads the real state too.
+		if _ = e.look(ctx); e.run.Committed {
+			return e.save()
+		}
+		switch clearance := e.Gate(ctx, e.run.Clone()); {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case clearance.Evidence != nil:
+			e.run.Evidence = *clearance.Evidence
+			return nil
+		case clearance.Drop != "":
+			return e.drop(ctx, clearance.Drop)
+		}
+	}
+	return nil
+}
+
+// cross is Move.Cross.
+func (e *execution) cross(ctx context.Context, record *StepRecord) error {
+	if !e.run.Committed {
+		clearance := e.Gate(ctx, e.run.Clone())
+		if clearance == (Clearance{}) { // It has waited for a new round.
+			clearance = e.Gate(ctx, e.run.Clone())
+		}
+		now, before := clearance.Evidence, e.run.Evidence
+		if now == nil || now.Fence != before.Fence || now.Lossy != before.Lossy {
+			return errors.New("the evidence changed while the step was preparing")
+		}
+		e.run.Evidence = *now
+	}
+	crossed := record.Crossed
+	record.Crossed = true
+	err := e.save()
+	if err != nil {
+		record.Crossed = crossed
+	}
+	return err
+}
+
+// look commits the run if an irreversible change that may have been made is in
+// effect. It returns an error if it cannot tell.
+func (e *execution) look(ctx context.Context) error {
+	return e.eachAttempted(ctx, func(ctx context.Context, step Step, record *StepRecord) error {
+		if !record.Crossed {
+			return nil
+		}
+		plan, err := step.Plan(ctx, e.move(record))
+		e.run.Committed = e.run.Committed || plan.Begun
+		return err
+	})
+}
+
+// drop undoes the run and returns errDropped, unless it turns out to have committed, which gives nil.
+func (e *execution) drop(ctx context.Context, why string) error {
+	err := e.look(ctx)
+	if e.run.Committed {
+		return e.save()
+	}
+	if err == nil {
+		err = e.eachAttempted(ctx, func(ctx context.Context, step Step, record *StepRecord) error {
+			if undoer, ok := step.(Undoer); ok {
+				return undoer.Undo(ctx, e.move(record))
+			}
+			return nil
+		})
+	}
+	if err != nil {
+		return fmt.Errorf("%s, but the run cannot be dropped: %w", why, err)
+	}
+	e.run.Why = e.Clean(why)
+	return errDropped
+}
+
+func (e *execution) eachAttempted(ctx context.Context, visit func(context.Context, Step, *StepRecord) error) error {
+	for i := range e.run.Steps {
+		record := &e.run.Steps[i]
+		if !record.Attempted || !record.Role.Irreversible() {
+			continue
+		}
+		stage, err := e.stage(record)
+		if err == nil {
+			ctx, cancel := context.WithTimeout(ctx, lookTimeout)
+			err = visit(ctx, stage.Step, record)
+			cancel()
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", record.Name, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,201 @@
+package actions
+
+import (
+	"slices"
+	"time"
+)
+
+// Kind says what began a run.
+type Kind string
+
+// The kinds of run.
+const (
+	Automatic  Kind = "automatic"
+	Manual     Kind = "manual"
+	Switchover Kind = "switchover"
+)
+
+// Outcome is how a run ended. It is empty while the run is open.
+type Outcome string
+
+// The outcomes.
+const (
+	Complete Outcome = "complete"
+	// Incomplete means that a step failed.
+	Incomplete Outcome = "incomplete"
+	// Dropped means that the run was called off before anything irreversible.
+	Dropped Outcome = "dropped"
+)
+
+// Status is how far a step has come.
+type Status string
+
+// The statuses.
+const (
+	Pending Status = "pending"
+	// Running is the intent: the step may have changed something.
+	Running Status = "running"
+	Done    Status = "done"
+	Failed  Status = "failed"
+	// Skipped means that a person told the run to go on without the step.
+	Skipped Status = "skipped"
+)
+
+// Run is the journal of one move from a site to the other.
+type Run struct {
+	ID   string `json:"id"`
+	Kind Kind   `json:"kind"`
+	From string `json:"from"`
+	To   string `json:"to"`
+	// By is who began or approved the run. It is empty if nobody did.
+	By     string `json:"by,omitempty"`
+	Reason string `json:"reason"`
+	// Forced lists the holds that By overrode.
+	Forced []string `json:"forced,omitempty"`
+
+	// OutageAt is when the first failed round began, or zero if there was no outage.
+	OutageAt  time.Time `json:"outage_at,omitzero"`
+	StartedAt time.Time `json:"started_at"`
+	EndedAt   time.Time `json:"ended_at,omitzero"`
+	Evidence  Evidence  `json:"evidence"`
+
+	// Committed is true once something irreversible is known to have happened.
+	Committed bool    `json:"committed"`
+	Outcome   Outcome `json:"outcome,omitempty"`
+	// Why says why the run was dropped.
+	Why   string       `json:"why,omitempty"`
+	Steps []StepRecord `json:"steps"`
+}
+
+// Evidence is what a round found that the steps need to know.
+type Evidence struct {
+	At time.Time `json:"at"`
+	// Fence is true if the old primary answered and can be fenced. Otherwise no step waits on it.
+	Fence bool `json:"fence"`
+	// Unfenced permits promotion while an unfenced old primary may be alive.
+	Unfenced bool `json:"unfenced,omitempty"`
+	// Lossy permits promotion after a fence without waiting for the standby to catch up.
+	Lossy bool `json:"lossy,omitempty"`
+	// Loss is the estimated span of lost writes, or nil if there is no estimate.
+	Loss *time.Duration `json:"loss_ns,omitempty"`
+}
+
+// StepRecord is one step's entry in the journal.
+type StepRecord struct {
+	Name string `json:"name"`
+	Role Role   `json:"role"`
+	Halt bool   `json:"halt"`
+	// Digest identifies the step's settings when the run began.
+	Digest    string    `json:"digest"`
+	Status    Status    `json:"status"`
+	StartedAt time.Time `json:"started_at,omitzero"`
+	EndedAt   time.Time `json:"ended_at,omitzero"`
+	// Attempted is true once Apply may have been called, and Crossed once it may have
+	// made an irreversible change. Reopening a run keeps both.
+	Attempted bool   `json:"attempted,omitempty"`
+	Crossed   bool   `json:"crossed,omitempty"`
+	Notes     []Note `json:"notes,omitempty"`
+	// Result is what Verify found, or the last error.
+	Result string `json:"result,omitempty"`
+}
+
+// Note is something that a step did or saw. A warning is also paged.
+type Note struct {
+	Text    string `json:"text"`
+	Warning bool   `json:"warning,omitempty"`
+}
+
+// Clone returns a copy that shares nothing which the runner changes.
+func (r Run) Clone() Run {
+	r.Steps = slices.Clone(r.Steps)
+	for i := range r.Steps {
+		r.Steps[i].Notes = slices.Clone(r.Steps[i].Notes)
+	}
+	return r
+}
+
+// Moved reports whether To has become the active site: every promotion is done or,
+// in a plan without one, the run has committed or completed.
+func (r Run) Moved() bool {
+	promotes := false
+	for _, step := range r.Steps {
+		if step.Role == Promote {
+			if step.Status != Done && step.Status != Skipped {
+				return false
+			}
+			promotes = true
+		}
+	}
+	return promotes || r.Committed || r.Outcome == Complete
+}
+
+// Recovery returns the time from the start of the outage, or of a planned run, to
+// the end of the last change. It reports false until every change is done.
+func (r Run) Recovery() (time.Duration, bool) {
+	start, end := r.OutageAt, r.StartedAt
+	if start.IsZero() {
+		start = r.StartedAt
+	}
+	for _, step := range r.Steps {
+		if !step.Role.Changes() || step.Status == Skipped {
+			continue
+		}
+		if step.Status != Done {
+			return 0, false
+		}
+		if step.EndedAt.After(end) {
+			end = step.EndedAt
+		}
+	}
+	return end.Sub(start), true
+}
+
+// Begin gives the run the steps of plan.
+func (r *Run) Begin(plan []Stage) {
+	for _, stage := range plan {
+		r.Steps = append(r.Steps, stage.record())
+	}
+}
+
+// Reopen makes what is left of an ended run pending again, as plan now defines it.
+// The reports after the first such step run again too.
+func (r *Run) Reopen(plan []Stage) {
+	r.Outcome, r.EndedAt = "", time.Time{}
+	again := false
+	for i := range r.Steps {
+		step := &r.Steps[i]
+		left := step.Status != Done && step.Status != Skipped
+		again = again || left
+		if !left && (!again || step.Role != Report) {
+			continue
+		}
+		step.Status, step.EndedAt = Pending, time.Time{}
+		if stage, ok := find(plan, step.Name); ok && stage.Step.Traits().Role == step.Role {
+			step.Digest = stage.Digest
+		}
+	}
+}
+
+// Stage is a step with its place in a plan.
+type Stage struct {
+	// Name is unique in the plan.
+	Name    string
+	Step    Step
+	Timeout time.Duration
+	// Halt ends the run if the step fails.
+	Halt bool
+	// Digest changes when the step's settings do, secrets apart.
+	Digest string
+}
+
+func (s Stage) record() StepRecord {
+	return StepRecord{Name: s.Name, Role: s.Step.Traits().Role, Halt: s.Halt, Digest: s.Digest, Status: Pending}
+}
+
+func find(plan []Stage, name string) (Stage, bool) {
+	i := slices.IndexFunc(plan, func(s Stage) bool { return s.Name == name })
+	if i < 0 {
+		return Stage{}, false
+	}
+	return plan[i], true
+}

@@ -1,0 +1,222 @@
+package actions
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+const (
+	firstBackoff = 100 * time.Millisecond
+	maxBackoff   = 2 * time.Second
+	// lookTimeout bounds a read of the real state outside a step's own time.
+	lookTimeout = 15 * time.Second
+)
+
+// Journal keeps a run. When Save returns nil the run would survive a power cut.
+type Journal interface {
+	Save(run Run) error
+}
+
+// Clearance is a Gate's answer.
+type Clearance struct {
+	// Evidence is set when the run may go on. It is no older than one round.
+	Evidence *Evidence
+	// Drop says why the run should be called off. With neither, the runner asks again.
+	Drop string
+}
+
+// Gate is asked before every attempt at a change, until the run has committed.
+// When it has no answer yet, it waits for the next round before it returns.
+type Gate func(ctx context.Context, run Run) Clearance
+
+// Runner executes runs. It owns the order, the retries, the deadlines and the journal.
+type Runner struct {
+	Plan      []Stage
+	Journal   Journal
+	Gate      Gate
+	Messenger Messenger
+	// Clean is applied to all text from steps before it reaches the journal.
+	Clean func(string) string
+}
+
+// Execute takes run from wherever it stands to an outcome. It returns an error, and
+// leaves the run open, if ctx ends or if the journal fails before the run has
+// committed. After that a failing journal does not stop it: half a failover is worse.
+func (r Runner) Execute(ctx context.Context, run Run) (Run, error) {
+	e := &execution{Runner: r, run: run.Clone()}
+	halted := false
+	for i := range e.run.Steps {
+		step := &e.run.Steps[i]
+		if (step.Status == Pending || step.Status == Running) && (!halted || step.Role == Report) {
+			if err := e.step(ctx, step); err != nil || e.run.Outcome == Dropped {
+				return e.run, err
+			}
+		}
+		halted = halted || (step.Status == Failed && step.Halt)
+	}
+	e.run.Outcome, e.run.EndedAt = Complete, time.Now()
+	if slices.ContainsFunc(e.run.Steps, func(s StepRecord) bool { return s.Status == Failed }) {
+		e.run.Outcome = Incomplete
+	}
+	return e.run, e.save()
+}
+
+type execution struct {
+	Runner
+	run Run
+}
+
+// journalError stops the execution, where a step's error only fails the step.
+type journalError struct{ error }
+
+var errDropped = errors.New("the run was dropped")
+
+func (e *execution) save() error {
+	if err := e.Journal.Save(e.run.Clone()); err != nil && !e.run.Committed {
+		return journalError{err}
+	}
+	return nil
+}
+
+// step takes one step to Done or Failed, or drops the run.
+func (e *execution) step(ctx context.Context, record *StepRecord) error {
+	result, err := e.retry(ctx, record)
+	_, journal := errors.AsType[journalError](err)
+	if e.run.Kind == Switchover && record.Halt && !e.run.Committed && err != nil && !journal && !errors.Is(err, errDropped) && ctx.Err() == nil {
+		// The old site is healthy, so it gets its writes back if that is certain to be safe.
+		if dropErr := e.drop(ctx, fmt.Sprintf("%s failed: %s", record.Name, err)); dropErr != nil {
+			err = dropErr
+		}
+	}
+	switch {
+	case journal:
+		return err
+	case errors.Is(err, errDropped):
+		record.Status, record.Result = Pending, ""
+		e.run.Outcome, e.run.EndedAt = Dropped, time.Now()
+		return e.save()
+	case err != nil && ctx.Err() != nil:
+		return ctx.Err()
+	case err != nil:
+		record.Status, result = Failed, err.Error()
+	default:
+		record.Status = Done
+		e.run.Committed = e.run.Committed || record.Role.Irreversible()
+	}
+	record.Result, record.EndedAt = e.Clean(result), time.Now()
+	if record.StartedAt.IsZero() {
+		record.StartedAt = record.EndedAt
+	}
+	return e.save()
+}
+
+// retry is the one retry loop. Time spent waiting for evidence is not the step's.
+func (e *execution) retry(ctx context.Context, record *StepRecord) (string, error) {
+	stage, err := e.stage(record)
+	if err != nil {
+		return "", err
+	}
+	left, backoff := stage.Timeout, firstBackoff
+	var last error
+	for {
+		err := e.clear(ctx, record)
+		start, applied := time.Now(), err == nil
+		if applied {
+			var result string
+			if result, err = e.attempt(ctx, stage, record, left); err == nil {
+				return result, nil
+			}
+		}
+		left -= time.Since(start)
+		// An attempt that the deadline cut short says less than the one before it.
+		if last == nil || left > 0 {
+			last = err
+		}
+		failure, _ := errors.AsType[*Failure](err)
+		_, journal := errors.AsType[journalError](err)
+		if journal || errors.Is(err, errDropped) || ctx.Err() != nil || (failure != nil && failure.Permanent) {
+			return "", err
+		}
+		pause := backoff
+		if failure != nil {
+			pause = max(pause, failure.RetryAfter)
+		}
+		if left -= pause; left <= 0 {
+			return e.lastLook(ctx, stage, record, applied, last)
+		}
+		e.progress(record, err)
+		select {
+		case <-ctx.Done():
+			return "", ctx.Err()
+		case <-time.After(pause):
+		}
+		backoff = min(2*backoff, maxBackoff)
+	}
+}
+
+// stage finds the step that the run began with.
+func (e *execution) stage(record *StepRecord) (Stage, error) {
+	stage, ok := find(e.Plan, record.Name)
+	if !ok || stage.Digest != record.Digest {
+		return stage, errors.New("the configuration of this step has changed since the run began; " +
+			"failover-monitor resume runs it as it is now configured")
+	}
+	return stage, nil
+}
+
+func (e *execution) attempt(ctx context.Context, stage Stage, record *StepRecord, limit time.Duration) (string, error) {
+	if record.Status != Running {
+		record.Status, record.Attempted, record.StartedAt, record.Result = Running, true, time.Now(), ""
+		if err := e.save(); err != nil {
+			return "", err
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	move := e.move(record)
+	move.Cross = func() error { return e.cross(ctx, record) }
+	if err := stage.Step.Apply(ctx, move); err != nil {
+		return "", err
+	}
+	return stage.Step.Verify(ctx, e.move(record))
+}
+
+// lastLook decides a step whose time is up. Its last call may have done the work and lost the reply.
+func (e *execution) lastLook(ctx context.Context, stage Stage, record *StepRecord, applied bool, last error) (string, error) {
+	if failure, _ := errors.AsType[*Failure](last); applied && record.Role.Changes() && (failure == nil || failure.RetryAfter == 0) {
+		ctx, cancel := context.WithTimeout(ctx, min(lookTimeout, stage.Timeout))
+		defer cancel()
+		if result, err := stage.Step.Verify(ctx, e.move(record)); err == nil {
+			return result, nil
+		}
+	}
+	return "", fmt.Errorf("not done within %s: %w", stage.Timeout, last)
+}
+
+// progress shows why a step is still running. Nothing depends on it being durable.
+func (e *execution) progress(record *StepRecord, err error) {
+	if text := e.Clean(err.Error()); text != record.Result {
+		record.Result = text
+		_ = e.save()
+	}
+}
+
+func (e *execution) move(record *StepRecord) Move {
+	return Move{
+		From: e.run.From, To: e.run.To, Evidence: e.run.Evidence, Run: e.run.Clone(), Crossed: record.Crossed, Messenger: e.Messenger,
+		Note: func(notes ...Note) {
+			before := len(record.Notes)
+			for _, note := range notes {
+				if note.Text = e.Clean(note.Text); !slices.Contains(record.Notes, note) {
+					record.Notes = append(record.Notes, note)
+				}
+			}
+			if len(record.Notes) > before {
+				_ = e.save() // The outcome's save reports a failing journal.
+			}
+		},
+	}
+}

@@ -1,0 +1,155 @@
+// Package actions holds the contract that every step of a plan meets, and the one
+// runner that executes a plan. Each folder below it is one kind of step.
+package actions
+
+import (
+	"context"
+	"time"
+)
+
+// Step changes or checks one outside system.
+//
+// The runner makes the step's intent durable, calls Apply and then Verify until both
+// succeed or time runs out, and makes the outcome durable. It may crash between any
+// two of those and begin again, and a call that failed may have done its work. So
+// every method starts by reading the real state. No method retries or outlives ctx.
+type Step interface {
+	Traits() Traits
+	// Plan changes nothing. It says what Apply would change and what is in the way.
+	Plan(ctx context.Context, move Move) (Plan, error)
+	// Apply makes whichever of its changes are still missing.
+	Apply(ctx context.Context, move Move) error
+	// Verify reads the real state back and describes it, or fails if it is not the goal.
+	Verify(ctx context.Context, move Move) (string, error)
+}
+
+// Undoer is a Step that prepares its irreversible change with reversible ones.
+// Undo takes those back when a run is dropped. It is safe to repeat.
+type Undoer interface {
+	Undo(ctx context.Context, move Move) error
+}
+
+// Role is what a step does to production. The runner's safety rules follow from it.
+type Role string
+
+// The roles.
+const (
+	// Report tells people. It runs even after the run has halted.
+	Report Role = "report"
+	// Check only looks.
+	Check Role = "check"
+	// Prepare makes a change that does no harm if the run is dropped.
+	Prepare Role = "prepare"
+	// Promote makes the new site the one that takes writes. Its failure halts the run.
+	Promote Role = "promote"
+	// Route sends traffic to the new site. It comes after every Promote.
+	Route Role = "route"
+)
+
+// Irreversible reports whether a run only goes forward once such a step has taken effect.
+func (r Role) Irreversible() bool { return r == Promote || r == Route }
+
+// Changes reports whether such a step changes production.
+func (r Role) Changes() bool { return r != Report && r != Check }
+
+// Traits are the fixed facts about a step.
+type Traits struct {
+	Role Role
+	// Timeout is the default time for all attempts together.
+	Timeout time.Duration
+	// Names lists the DNS names that the step moves.
+	Names []string
+}
+
+// Plan is what a step would do now.
+type Plan struct {
+	// Changes has a line for each change still to be made, with live values.
+	Changes []string `json:"changes,omitempty"`
+	// Facts has a line for each thing that needs no change.
+	Facts    []string  `json:"facts,omitempty"`
+	Findings []Finding `json:"findings,omitempty"`
+	// Begun is true if some irreversible part of the step is already in effect.
+	Begun bool `json:"-"`
+}
+
+// Finding is something that would fail the step or, as a warning, deserves a look.
+type Finding struct {
+	Warning bool   `json:"warning,omitempty"`
+	Text    string `json:"text"`
+	Cure    string `json:"cure"`
+}
+
+// Move is what a step is told.
+type Move struct {
+	// From names the site that we leave, and To the site that we go to.
+	From, To string
+	// Evidence is the newest that the run has.
+	Evidence Evidence
+	// Survey lets Plan look at the site that we leave too, for drift. It is never set in a run.
+	Survey bool
+
+	// Run is a copy of the journal. It is empty outside a run.
+	Run Run
+	// Note adds to the step's entry in the journal. Plan and Verify must not call it.
+	Note func(...Note)
+	// Cross must be called by Apply just before an irreversible change, which must not
+	// be made if it fails. It checks that the evidence is still fresh and still says
+	// the same, and makes durable that the change may follow.
+	Cross func() error
+	// Crossed is true if Cross has succeeded for this step, in any attempt.
+	Crossed bool
+
+	Messenger Messenger
+}
+
+// Messenger reaches people. A message is queued on disk and retried until it is
+// delivered; each method returns once the first attempts are over or ctx ends, with
+// an error if the message is still on its way.
+type Messenger interface {
+	// Channels names the configured channels.
+	Channels() []string
+	// Announce pages that the run has begun. Repeating it does not page again.
+	Announce(ctx context.Context, run Run) error
+	// Post sends text to the chat channel.
+	Post(ctx context.Context, text string) error
+}
+
+// Settings is a step's table in the configuration. It is a pointer to a struct
+// whose fields are filled by their toml tags.
+type Settings interface {
+	// Build validates the settings and returns the step. It reads no network.
+	Build(sites []Site) (Step, []Problem)
+}
+
+// Site is what the configuration says about one site.
+type Site struct {
+	Name string
+	// Addresses holds IP addresses in canonical form, or one host name in lower case.
+	Addresses []string
+	Postgres  string
+	Vault     string
+	// Kubeconfig is a path, and Context names a context in it.
+	Kubeconfig, Context string
+}
+
+// Problem is a fault in the configuration, with its cure.
+type Problem struct {
+	// Key is in the table of Site if that is set, and otherwise in the step's.
+	Site, Key string
+	Text      string
+}
+
+// Failure classifies an error for the runner. Any other error is retried.
+type Failure struct {
+	Err error
+	// Permanent means that another attempt would fail the same way, or do harm.
+	Permanent bool
+	// RetryAfter is how long the service asked us to wait.
+	RetryAfter time.Duration
+}
+
+func (f *Failure) Error() string { return f.Err.Error() }
+func (f *Failure) Unwrap() error { return f.Err }
+
+// Permanent marks err as not worth another attempt.
+func Permanent(err error) error { return &Failure{Err: err, Permanent: true} }

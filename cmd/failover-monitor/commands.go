@@ -1,0 +1,88 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"failover-monitor/internal/config"
+	"failover-monitor/internal/monitor"
+)
+
+// order is a command that changes something.
+type order struct {
+	monitor.Request
+	yes bool
+	// question is asked before it is sent.
+	question string
+}
+
+// controlCommands returns the commands that change something. They differ only in their words and flags.
+func (a *app) controlCommands() []*cobra.Command {
+	var all []*cobra.Command
+	add := func(o *order, short, long, example string) *cobra.Command {
+		cmd := &cobra.Command{
+			Use: o.Command, Short: short, Long: long, Example: example, Args: cobra.NoArgs,
+			RunE: func(cmd *cobra.Command, _ []string) error { return a.control(cmd.Context(), *o) },
+		}
+		cmd.Flags().StringVar(&o.Reason, "reason", "", "why, for the history (required)")
+		cmd.Flags().BoolVarP(&o.yes, "yes", "y", false, "do not ask first")
+		all = append(all, cmd)
+		return cmd
+	}
+	newOrder := func(command, question string) *order {
+		return &order{Request: monitor.Request{Command: command}, question: question}
+	}
+	const dryRun = "print the holds and the plan, and change nothing"
+
+	o := newOrder("failover", "Fail over?")
+	cmd := add(o, "Fail over to the other site now",
+		"Runs the plan by hand, whatever the probes say. It refuses while a hold stands, unless forced.\nIt works with the daemon down.",
+		`  failover-monitor failover --dry-run
+  failover-monitor failover --reason "helsinki has no power"
+  failover-monitor failover --force --reason "old primary is powered off; loss accepted"`)
+	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
+	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
+
+	o = newOrder("switchover", "Switch over?")
+	cmd = add(o, "Move to a site as planned, losing nothing; also the failback",
+		"Fences the active primary, waits for the replica, and runs the plan. If that fails before the\n"+
+			"promotion, the old primary gets its writes back. It works with the daemon down.",
+		`  failover-monitor switchover --to helsinki --dry-run
+  failover-monitor switchover --to helsinki --reason "failback"`)
+	cmd.Flags().StringVar(&o.To, "to", "", "the `site` to move to (required)")
+	cmd.Flags().BoolVar(&o.Force, "force", false, "go on although a step would fail or the replica lags; it still loses nothing")
+	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
+	_ = cmd.RegisterFlagCompletionFunc("to", a.complete(func(c *config.Config) []string { return []string{c.Primary, c.Standby} }))
+
+	add(newOrder("approve", "Approve the failover?"), "Approve the failover that is waiting",
+		"In approve mode, starts the failover for the current outage, if a fresh round still shows it.",
+		`  failover-monitor approve --reason "confirmed with the provider"`)
+
+	o = newOrder("resume", "Resume the run?")
+	cmd = add(o, "Retry what is left of an incomplete run",
+		"Runs the steps that failed or never ran. If nothing irreversible has happened and the site is\nhealthy again, it drops the run instead.",
+		`  failover-monitor resume --reason "Vault is unsealed"
+  failover-monitor resume --skip cloudflare --reason "changed the records by hand"`)
+	cmd.Flags().StringSliceVar(&o.Skip, "skip", nil, "go on without this `step`")
+	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
+	_ = cmd.RegisterFlagCompletionFunc("skip", a.complete(func(c *config.Config) (names []string) {
+		for _, step := range c.Steps {
+			names = append(names, step.Name)
+		}
+		return names
+	}))
+
+	o = newOrder("pause", "Pause automatic failover?")
+	cmd = add(o, "Stop automatic failover for a while",
+		"Probes and pages go on. The pause survives a restart and ends by itself.",
+		`  failover-monitor pause --for 2h --reason "network maintenance"`)
+	cmd.Flags().StringVar(&o.For, "for", "", "how long, as a `duration` such as 30m or 2h (required)")
+
+	add(newOrder("unpause", "Lift the pause?"), "End a pause early", "", `  failover-monitor unpause --reason "maintenance is over"`)
+
+	o = newOrder("reset", "Clear the breaker and arm the monitor?")
+	cmd = add(o, "Clear the breaker and resolve the incident",
+		"Refuses until the primary site is active again with a replica streaming from it, unless forced.",
+		`  failover-monitor reset --reason "failback is complete"`)
+	cmd.Flags().BoolVar(&o.Force, "force", false, "clear it regardless, and record what was overridden")
+	return all
+}

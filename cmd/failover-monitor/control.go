@@ -1,0 +1,164 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/user"
+	"strconv"
+	"strings"
+
+	"failover-monitor/breaker"
+	"failover-monitor/internal/api"
+	"failover-monitor/internal/monitor"
+)
+
+// control sends an order to the daemon or, if none is running, to a monitor in this process.
+func (a *app) control(ctx context.Context, o order) error {
+	o.By = whoami()
+	if err := o.Validate(); err != nil {
+		return err
+	}
+	c, err := a.locate()
+	if err != nil {
+		return err
+	}
+	client := api.NewClient(c.State.Dir)
+	s, err := client.Status(ctx)
+	if errors.Is(err, api.ErrNoDaemon) {
+		if o.DryRun {
+			return a.planAlone(ctx, o.Request)
+		}
+		var stop func()
+		if stop, err = a.standIn(ctx, o.Command); err != nil {
+			return err
+		}
+		defer stop()
+		s, err = client.Status(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	// The order is about the state that the person saw, and lapses if that changes while they read.
+	switch o.Command {
+	case "approve":
+		o.Outage = s.OutageSince
+	case "failover":
+		for _, site := range []string{s.Primary, s.Standby} {
+			if site != s.ActiveSite {
+				o.To = site
+			}
+		}
+	}
+	if !o.yes && !o.DryRun {
+		if err := a.confirm(ctx, client, o, s); err != nil {
+			return err
+		}
+	}
+	result, err := client.Do(ctx, o.Request)
+	if err != nil {
+		return err
+	}
+	if result.Plan != nil {
+		return a.printVerdict(*result.Plan)
+	}
+	for _, hold := range result.Overrode {
+		a.wrap("Overriding ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))
+	}
+	a.wrap("", result.Message)
+	if result.Run == "" {
+		return nil
+	}
+	return a.follow(ctx, client, result.Run)
+}
+
+// planAlone is a dry run with no daemon. It takes no lock and writes nothing.
+func (a *app) planAlone(ctx context.Context, request monitor.Request) error {
+	c, e, err := a.load(ctx)
+	if err != nil {
+		return err
+	}
+	m := monitor.New(e, a.looking(c, a.logger(slog.LevelError)))
+	defer m.Close()
+	result, err := m.Do(ctx, request)
+	if err != nil {
+		return err
+	}
+	return a.printVerdict(*result.Plan)
+}
+
+// standIn takes the daemon's lock and socket, without its loop: nothing happens that was not asked for.
+func (a *app) standIn(ctx context.Context, command string) (stop func(), err error) {
+	c, e, err := a.load(ctx)
+	if err != nil && strings.HasSuffix(command, "pause") {
+		// A pause needs no secret, and is the very thing to set before starting a daemon that would act.
+		if c, err = a.locate(); err == nil {
+			e = outline(c)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	lock, err := breaker.Lock(c.State.Dir)
+	if err != nil {
+		return nil, err
+	}
+	log := a.logger(slog.LevelError)
+	m := monitor.New(e, a.acting(c, log))
+	release := func() { m.Close(); _ = lock.Close() }
+	stopSocket, err := serveSocket(ctx, c, m, log)
+	if err != nil {
+		release()
+		return nil, fmt.Errorf("nothing was changed: %w; the state folder must be writable", err)
+	}
+	fmt.Fprintln(a.err, "The daemon is not running; acting without it.")
+	return func() { stopSocket(); release() }, nil
+}
+
+// confirm shows what the order would do, and asks.
+func (a *app) confirm(ctx context.Context, client api.Client, o order, s monitor.Status) error {
+	a.wrap("", fmt.Sprintf("%s is %s. %s", s.Name, s.State, s.Sentence))
+	if o.Moves() {
+		preview := o.Request
+		preview.DryRun = true
+		result, err := client.Do(ctx, preview)
+		if err != nil {
+			return err
+		}
+		if len(result.Plan.Holds) > 0 {
+			return &monitor.RefusedError{Text: "refused; nothing was changed", Holds: result.Plan.Holds}
+		}
+		a.printPlan(*result.Plan)
+		for _, hold := range result.Overrode {
+			a.wrap("\nThis overrides ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))
+		}
+	}
+	fmt.Fprintf(a.out, "\n%s Type yes: ", o.question)
+	answer := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(a.in).ReadString('\n')
+		answer <- strings.ToLower(strings.TrimSpace(line))
+	}()
+	select {
+	case line := <-answer:
+		if line == "yes" || line == "y" {
+			return nil
+		}
+	case <-ctx.Done():
+	}
+	fmt.Fprintln(a.out)
+	return errors.New("not confirmed, so nothing was changed; in a script, pass --yes")
+}
+
+// whoami names the person behind sudo, if there is one.
+func whoami() string {
+	name := "uid " + strconv.Itoa(os.Getuid())
+	if current, err := user.Current(); err == nil {
+		name = current.Username
+	}
+	return cmp.Or(os.Getenv("SUDO_USER"), name)
+}

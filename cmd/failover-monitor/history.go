@@ -1,0 +1,105 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/config"
+	"failover-monitor/internal/monitor"
+	"failover-monitor/internal/report"
+)
+
+func (a *app) historyCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:     "history [RUN]",
+		Short:   "List past runs and who did what, or print one run as an incident report",
+		Long:    `With no argument, lists runs and commands, newest first. With a run's ID, or "last", prints that run in Markdown.`,
+		Example: "  failover-monitor history\n  failover-monitor history last > incident.md",
+		Args:    cobra.MaximumNArgs(1),
+		ValidArgsFunction: a.complete(func(c *config.Config) []string {
+			ids := []string{"last"}
+			for _, run := range a.history(c).Runs {
+				ids = append(ids, run.ID)
+			}
+			return ids
+		}),
+		RunE: func(_ *cobra.Command, args []string) error {
+			c, err := a.locate()
+			if err != nil {
+				return err
+			}
+			history := a.history(c)
+			for _, problem := range history.Unreadable {
+				fmt.Fprintln(a.err, "left out:", problem)
+			}
+			switch {
+			case len(args) == 1:
+				return a.printReport(c, history, args[0], asJSON)
+			case asJSON:
+				return printJSON(a.out, history)
+			}
+			a.printHistory(history)
+			return nil
+		},
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func (a *app) history(c *config.Config) monitor.History {
+	m := a.stored(c)
+	defer m.Close()
+	return m.History()
+}
+
+// complete offers words that depend on the configuration.
+func (a *app) complete(words func(*config.Config) []string) cobra.CompletionFunc {
+	return func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+		c, err := a.locate()
+		if err != nil {
+			return nil, cobra.ShellCompDirectiveNoFileComp
+		}
+		return words(c), cobra.ShellCompDirectiveNoFileComp
+	}
+}
+
+func (a *app) printHistory(history monitor.History) {
+	if len(history.Runs)+len(history.Events) == 0 {
+		fmt.Fprintln(a.out, "Nothing has happened yet.")
+	}
+	if len(history.Runs) > 0 {
+		fmt.Fprintln(a.out, "Runs")
+	}
+	for _, run := range history.Runs {
+		a.wrap(fmt.Sprintf("  %s  %-10s  ", run.ID, report.Outcome(run)), fmt.Sprintf("%s. %s", report.Title(run), report.Cause(run)))
+	}
+	if len(history.Events) > 0 {
+		fmt.Fprintln(a.out, "Commands")
+	}
+	for _, e := range history.Events {
+		a.wrap(fmt.Sprintf("  %s  %-10s  ", stamp(e.At), e.Command), fmt.Sprintf("%s: %q. %s", e.By, e.Reason, e.Detail))
+	}
+}
+
+func (a *app) printReport(c *config.Config, history monitor.History, id string, asJSON bool) error {
+	i := slices.IndexFunc(history.Runs, func(run actions.Run) bool { return id == "last" || run.ID == id })
+	if i < 0 {
+		return fmt.Errorf("there is no run %q; failover-monitor history lists them", id)
+	}
+	run := history.Runs[i]
+	if asJSON {
+		return printJSON(a.out, run)
+	}
+	var entries []report.Entry
+	for _, e := range history.Events {
+		if e.Run == run.ID {
+			entries = append(entries, report.Entry{At: e.At, Text: fmt.Sprintf("%s by %s: %s", e.Command, e.By, e.Reason)})
+		}
+	}
+	_, err := fmt.Fprint(a.out, report.Markdown(c.Name, run, targets(c), entries))
+	return err
+}

@@ -1,0 +1,133 @@
+// Command failover-monitor watches a site and, when it is really gone, moves the service to its standby.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"failover-monitor/internal/config"
+	"failover-monitor/internal/monitor"
+	"failover-monitor/internal/scrub"
+)
+
+// version is set by the linker.
+var version = ""
+
+// The exit statuses.
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+// errReported ends a command with exitFailed when its output has already said why.
+var errReported = errors.New("reported")
+
+// usageError is a mistake on the command line.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// app is what every command shares.
+type app struct {
+	source   config.Source
+	scrubber *scrub.Scrubber
+	in       io.Reader
+	out, err io.Writer
+	// parsed is true once the command line has been accepted.
+	parsed bool
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	scrubber := &scrub.Scrubber{}
+	a := &app{source: config.Source{Kinds: kinds, Scrubber: scrubber}, scrubber: scrubber, in: os.Stdin, out: os.Stdout, err: os.Stderr}
+	code := a.run(ctx, os.Args[1:])
+	stop()
+	os.Exit(code)
+}
+
+func (a *app) run(ctx context.Context, args []string) int {
+	root := a.rootCommand()
+	root.SetArgs(args)
+	root.SetOut(a.out)
+	root.SetErr(a.err)
+	command, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	if !errors.Is(err, errReported) {
+		fmt.Fprintln(a.err, "failover-monitor:", err)
+	}
+	_, usage := errors.AsType[usageError](err)
+	_, badRequest := errors.AsType[*monitor.BadRequestError](err)
+	if usage || badRequest || !a.parsed {
+		fmt.Fprintf(a.err, "See: %s --help\n", command.CommandPath())
+		return exitUsage
+	}
+	if _, ok := errors.AsType[*config.Error](err); ok {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	var dryRun, simulate bool
+	root := &cobra.Command{
+		Use:   "failover-monitor",
+		Short: "Move a service to its standby site when the active one is lost",
+		Long: `With no command, failover-monitor is the daemon: it probes the active site and, when that
+site is really gone, runs the plan once and latches its breaker. It never fails back.
+
+Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or configuration.`,
+		Example: `  failover-monitor check                          could we fail over right now?
+  failover-monitor --dry-run --simulate-failure   what would a failover do?
+  failover-monitor status                         why is it acting, or not?`,
+		Version: buildVersion(), SilenceErrors: true, SilenceUsage: true,
+		PersistentPreRun: func(*cobra.Command, []string) { a.parsed = true },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			switch {
+			case simulate && !dryRun:
+				return usagef("--simulate-failure needs --dry-run; to really move, use the failover or switchover command")
+			case simulate:
+				return a.simulate(cmd.Context())
+			case dryRun:
+				return a.dryRun(cmd.Context())
+			}
+			return a.daemon(cmd.Context())
+		},
+	}
+	root.PersistentFlags().StringVar(&a.source.Path, "config", "/etc/failover/monitor.toml", "the configuration `file`")
+	root.PersistentFlags().StringVar(&a.source.EnvFile, "env-file", "", "the `file` of variables (default monitor.env beside the configuration)")
+	root.Flags().BoolVar(&dryRun, "dry-run", false, "run the real loop, but change nothing, page nobody and write no state")
+	root.Flags().BoolVar(&simulate, "simulate-failure", false, "with --dry-run: feed an outage to the rule now, and print the plan")
+	root.AddCommand(a.checkCommand(), a.statusCommand(), a.historyCommand())
+	root.AddCommand(a.controlCommands()...)
+	return root
+}
+
+func buildVersion() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		return info.Main.Version
+	}
+	return version
+}
+
+// logger writes lines of the given level and above, with no secret in them.
+func (a *app) logger(level slog.Level) *slog.Logger {
+	journald := os.Getenv("JOURNAL_STREAM") != ""
+	return slog.New(slog.NewTextHandler(a.err, &slog.HandlerOptions{Level: level, ReplaceAttr: func(groups []string, attr slog.Attr) slog.Attr {
+		if journald && len(groups) == 0 && attr.Key == slog.TimeKey {
+			return slog.Attr{}
+		}
+		return a.scrubber.Attr(groups, attr)
+	}}))
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"slices"
+
+	"failover-monitor/actions"
+	"failover-monitor/actions/cloudflare"
+	"failover-monitor/actions/kubernetes"
+	"failover-monitor/actions/notify"
+	"failover-monitor/actions/postgres"
+	"failover-monitor/actions/status"
+	"failover-monitor/actions/vault"
+	"failover-monitor/breaker"
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/config"
+	"failover-monitor/internal/decide"
+	"failover-monitor/internal/monitor"
+	"failover-monitor/internal/pg"
+	"failover-monitor/internal/remote"
+	"failover-monitor/internal/report"
+)
+
+// kinds has a line for each kind of step.
+var kinds = config.Kinds{
+	"notify":     func() actions.Settings { return new(notify.Settings) },
+	"postgres":   func() actions.Settings { return new(postgres.Settings) },
+	"cloudflare": func() actions.Settings { return new(cloudflare.Settings) },
+	"vault":      func() actions.Settings { return new(vault.Settings) },
+	"kubernetes": func() actions.Settings { return new(kubernetes.Settings) },
+	"status":     func() actions.Settings { return new(status.Settings) },
+}
+
+// outline is the part of the estate that reading the stored state needs.
+func outline(c *config.Config) *monitor.Estate {
+	return &monitor.Estate{
+		Name: c.Name, Primary: c.Primary, Standby: c.Standby, Recheck: c.Detect.Recheck, FenceOnReturn: c.Safety.FenceOnReturn,
+		Runbooks: c.Runbooks, HeartbeatEvery: c.Heartbeat.Interval, CheckEvery: c.Check.Interval,
+		Rule: decide.Settings{
+			Mode: decide.Mode(c.Mode), Interval: c.Detect.Interval, Timeout: c.Detect.Timeout,
+			Failures: c.Detect.Failures, Corroborate: c.Detect.Corroborate,
+			MaxDataLoss: c.Safety.MaxDataLoss, PromoteWhileStreaming: c.Safety.PromoteWhileStreaming,
+			Database: slices.ContainsFunc(c.Steps, func(s config.Step) bool { return s.Kind == "postgres" }),
+		},
+	}
+}
+
+func targets(c *config.Config) report.Targets {
+	return report.Targets{Recovery: c.Targets.Recovery, DataLoss: c.Targets.DataLoss}
+}
+
+// estate wires a valid configuration to the monitor.
+func estate(c *config.Config) (*monitor.Estate, error) {
+	e := outline(c)
+	e.Channels, e.Sites = channels(c), map[string]monitor.Site{}
+	for name, configured := range c.Sites {
+		var site monitor.Site
+		for _, p := range configured.Probes {
+			site.Probes = append(site.Probes, monitor.Probe{Name: p.Name, ID: p.ID, Trigger: p.Trigger, Check: p.Probe.Check})
+		}
+		if e.Rule.Database {
+			server, err := pg.New(configured.Postgres)
+			if err != nil {
+				return nil, err
+			}
+			site.Database = server
+		}
+		e.Sites[name] = site
+	}
+	for i, canary := range c.Detect.CanaryProbes {
+		e.Canaries = append(e.Canaries, monitor.Probe{Name: fmt.Sprintf("canary-%d", i+1), Check: canary.Check})
+	}
+	for _, step := range c.Steps {
+		e.Plan = append(e.Plan, step.Stage)
+	}
+	if address := c.Heartbeat.URL; address != "" {
+		client := remote.Client(nil)
+		e.Heartbeat = func(ctx context.Context) error {
+			_, err := remote.Send(ctx, client, http.MethodGet, address, nil)
+			return err
+		}
+	}
+	return e, nil
+}
+
+func channels(c *config.Config) []alert.Channel {
+	var all []alert.Channel
+	if c.PagerDuty.RoutingKey != "" && c.PagerDuty.URL != "" {
+		all = append(all, alert.PagerDuty(c.Name, c.PagerDuty.URL, c.PagerDuty.RoutingKey))
+	}
+	if c.Slack.Webhook != "" {
+		all = append(all, alert.Slack(c.Name, c.Slack.Webhook))
+	}
+	return all
+}
+
+// load reads the whole configuration, with its secrets.
+func (a *app) load(ctx context.Context) (*config.Config, *monitor.Estate, error) {
+	c, err := a.source.Load(ctx)
+	if err != nil {
+		return c, nil, err
+	}
+	e, err := estate(c)
+	return c, e, err
+}
+
+// locate reads only enough to find the daemon and its state, so that a bad edit or a
+// lost Vault does not take status or approve away.
+func (a *app) locate() (*config.Config, error) {
+	c, err := a.source.LoadOffline()
+	if problems, ok := errors.AsType[*config.Error](err); ok && !problems.Touches("state", "primary", "standby") {
+		return c, nil
+	}
+	return c, err
+}
+
+func store(c *config.Config) *breaker.Breaker {
+	return breaker.New(breaker.OS{OwnedLike: c.State.Dir}, c.State.Breaker, c.State.Dir)
+}
+
+// acting returns the options of a monitor that may change things. The caller holds the lock.
+func (a *app) acting(c *config.Config, log *slog.Logger) monitor.Options {
+	return monitor.Options{Breaker: store(c), Log: log, Clean: a.scrubber.Clean}
+}
+
+// looking returns the options of a monitor that writes nothing and pages nobody, and so can run beside the service.
+func (a *app) looking(c *config.Config, log *slog.Logger) monitor.Options {
+	return monitor.Options{
+		Breaker: breaker.New(breaker.ReadOnly(breaker.OS{}), c.State.Breaker, c.State.Dir), Log: log, Clean: a.scrubber.Clean, Mute: true,
+	}
+}

@@ -1,0 +1,167 @@
+package alert
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"failover-monitor/actions"
+)
+
+const (
+	firstBackoff = 500 * time.Millisecond
+	maxBackoff   = 30 * time.Second
+	// tolerated is how many attempts in a row may fail before a channel counts as failing.
+	tolerated = 2
+)
+
+// line is a channel and the goroutine that drains its queue. Outbox.mu guards its fields.
+type line struct {
+	channel Channel
+	stop    context.CancelFunc
+	woken   chan struct{}
+
+	failures int
+	lastErr  string
+	// tried is the outbox's serial when the last failed attempt began.
+	tried uint64
+}
+
+func (l *line) wake() {
+	select {
+	case l.woken <- struct{}{}:
+	default:
+	}
+}
+
+func (o *Outbox) startLine(channel Channel) *line {
+	ctx, stop := context.WithCancel(o.ctx)
+	l := &line{channel: channel, stop: stop, woken: make(chan struct{}, 1)}
+	if ctx.Err() == nil {
+		o.senders.Go(func() { o.drain(ctx, l) })
+	}
+	return l
+}
+
+func (o *Outbox) drain(ctx context.Context, l *line) {
+	backoff := firstBackoff
+	for ctx.Err() == nil {
+		var retry <-chan time.Time
+		woken := l.woken
+		if message, serial, ok := o.head(l); ok {
+			err := l.channel.Send(ctx, message)
+			if err != nil && ctx.Err() != nil {
+				return
+			}
+			wait, again := o.settle(l, message, serial, err)
+			if !again {
+				backoff = firstBackoff
+				continue
+			}
+			// A new message cuts our own backoff short, but not a wait that the service asked for.
+			if wait > 0 {
+				woken = nil
+			}
+			retry, backoff = time.After(max(wait, backoff)), min(2*backoff, maxBackoff)
+		}
+		select {
+		case <-ctx.Done():
+		case <-woken:
+		case <-retry:
+		}
+	}
+}
+
+func (o *Outbox) head(l *line) (Message, uint64, bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	select {
+	case <-l.woken:
+	default:
+	}
+	if queue := o.state.Queues[l.channel.Name()]; len(queue) > 0 {
+		return queue[0], o.state.Serial, true
+	}
+	return Message{}, 0, false
+}
+
+// settle records an attempt, and says whether to make another and how long the service wants us to wait.
+func (o *Outbox) settle(l *line, message Message, serial uint64, err error) (time.Duration, bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	defer func() {
+		close(o.changed)
+		o.changed = make(chan struct{})
+	}()
+	name := l.channel.Name()
+	if err == nil {
+		l.failures, l.lastErr, l.tried = 0, "", 0
+	} else {
+		if text := o.clean(err.Error()); text != l.lastErr {
+			o.log.Error("cannot deliver", "channel", name, "error", text)
+			l.lastErr = text
+		}
+		l.failures, l.tried = l.failures+1, serial
+		failure, ok := errors.AsType[*actions.Failure](err)
+		if !ok {
+			return 0, true
+		}
+		if !failure.Permanent {
+			return failure.RetryAfter, true
+		}
+		l.failures += tolerated
+		refused := slices.DeleteFunc(o.state.Refused[name], func(key string) bool { return key == message.Key || o.state.Open[key].Key == "" })
+		if o.state.Refused[name] = refused; message.Action == Trigger {
+			o.state.Refused[name] = append(refused, message.Key)
+		}
+	}
+	o.state.Queues[name] = slices.DeleteFunc(o.state.Queues[name], func(m Message) bool { return m.Serial == message.Serial })
+	o.save()
+	return 0, false
+}
+
+// Failing maps each channel's name to its last error, or to "" if it is not failing.
+func (o *Outbox) Failing() map[string]string {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	failing := map[string]string{}
+	for _, l := range o.lines {
+		if failing[l.channel.Name()] = ""; l.failures > tolerated {
+			failing[l.channel.Name()] = l.lastErr
+		}
+	}
+	return failing
+}
+
+// Flush waits until each channel has delivered all that is queued or has failed an
+// attempt since the last message was. It returns an error for each that has not delivered.
+func (o *Outbox) Flush(ctx context.Context) error {
+	for {
+		o.mu.Lock()
+		var errs []error
+		busy := false
+		for _, l := range o.lines {
+			queue := o.state.Queues[l.channel.Name()]
+			switch {
+			case len(queue) > 0 && l.tried < queue[len(queue)-1].Serial:
+				busy = true
+				errs = append(errs, fmt.Errorf("%s: %s", l.channel.Name(), cmp.Or(l.lastErr, "no answer")))
+			case len(queue) > 0 || l.tried >= o.state.Serial && l.lastErr != "":
+				errs = append(errs, fmt.Errorf("%s: %s", l.channel.Name(), l.lastErr))
+			}
+		}
+		changed := o.changed
+		o.mu.Unlock()
+		if !busy {
+			return errors.Join(errs...)
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return errors.Join(errs...)
+		}
+	}
+}

@@ -1,0 +1,189 @@
+// Package alert pages people. Each page is sent once, stays open until it is
+// resolved, and is retried from disk until its channel takes it.
+package alert
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"failover-monitor/breaker"
+)
+
+const (
+	document = "outbox"
+	// maxQueue bounds a channel that is down for long. The oldest messages go first.
+	maxQueue = 200
+)
+
+// Action is what a message does.
+type Action string
+
+// The actions. A post goes only to chat.
+const (
+	Trigger Action = "trigger"
+	Resolve Action = "resolve"
+	Post    Action = "post"
+)
+
+// Message is one thing to tell people. Its text must already be free of secrets.
+type Message struct {
+	Serial  uint64    `json:"serial"`
+	Action  Action    `json:"action"`
+	Key     string    `json:"key,omitempty"`
+	At      time.Time `json:"at"`
+	Urgent  bool      `json:"urgent,omitempty"`
+	Summary string    `json:"summary"`
+	Cure    string    `json:"cure,omitempty"`
+	Runbook string    `json:"runbook,omitempty"`
+}
+
+// Channel is one way to reach people.
+type Channel interface {
+	Name() string
+	Takes(Action) bool
+	// Send makes one attempt. An *actions.Failure says whether and when to make another.
+	Send(context.Context, Message) error
+}
+
+// stored is the outbox on disk.
+type stored struct {
+	Serial uint64               `json:"serial"`
+	Open   map[string]Message   `json:"open"`
+	Queues map[string][]Message `json:"queues"`
+	// Refused holds the keys of open pages that a channel refused, to send again once it is reconfigured.
+	Refused map[string][]string `json:"refused"`
+}
+
+// Outbox delivers messages in order on each channel. It works from memory when the disk fails.
+type Outbox struct {
+	store *breaker.Breaker
+	log   *slog.Logger
+	clean func(string) string
+
+	ctx     context.Context
+	stop    context.CancelFunc
+	senders sync.WaitGroup
+
+	mu      sync.Mutex
+	state   stored
+	lines   []*line
+	changed chan struct{} // closed and replaced after each attempt
+}
+
+// Open loads what an earlier process left. Nothing is sent before SetChannels.
+func Open(store *breaker.Breaker, log *slog.Logger, clean func(string) string) *Outbox {
+	state, err := breaker.Load[stored](store, document)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		log.Error("starting with an empty outbox; pages that are open must be resolved by hand", "error", err)
+	}
+	state.Open, state.Queues, state.Refused = orEmpty(state.Open), orEmpty(state.Queues), orEmpty(state.Refused)
+	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{})}
+	o.ctx, o.stop = context.WithCancel(context.Background())
+	return o
+}
+
+func orEmpty[V any](m map[string]V) map[string]V {
+	if m == nil {
+		return map[string]V{}
+	}
+	return m
+}
+
+// Close stops delivery. What is left stays on disk for the next process.
+func (o *Outbox) Close() {
+	o.mu.Lock()
+	o.stop()
+	o.mu.Unlock()
+	o.senders.Wait()
+}
+
+// SetChannels replaces the channels. A channel keeps the queue of the one with its name.
+func (o *Outbox) SetChannels(channels []Channel) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, old := range o.lines {
+		old.stop()
+	}
+	o.lines = nil
+	for _, channel := range channels {
+		name := channel.Name()
+		for _, key := range o.state.Refused[name] {
+			if page, ok := o.state.Open[key]; ok {
+				o.state.Queues[name] = append(o.state.Queues[name], page)
+			}
+		}
+		delete(o.state.Refused, name)
+		o.lines = append(o.lines, o.startLine(channel))
+	}
+}
+
+// Raise pages, unless a page with the same key is open.
+func (o *Outbox) Raise(page Message) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if _, open := o.state.Open[page.Key]; open {
+		return
+	}
+	o.log.Warn("page", "key", page.Key, "summary", page.Summary, "cure", page.Cure)
+	page.Action = Trigger
+	o.enqueue(page)
+}
+
+// Resolve closes the page with key, if it is open.
+func (o *Outbox) Resolve(key string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if page, open := o.state.Open[key]; open {
+		o.log.Info("resolved", "key", key)
+		o.enqueue(Message{Action: Resolve, Key: key, Summary: page.Summary})
+	}
+}
+
+// Post sends text to chat.
+func (o *Outbox) Post(text string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for line := range strings.Lines(text) {
+		o.log.Info("post", "line", line)
+	}
+	o.enqueue(Message{Action: Post, Summary: text})
+}
+
+// Pages returns the open pages, oldest first.
+func (o *Outbox) Pages() []Message {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.SortedFunc(maps.Values(o.state.Open), func(a, b Message) int { return cmp.Compare(a.Serial, b.Serial) })
+}
+
+func (o *Outbox) enqueue(message Message) {
+	o.state.Serial++
+	message.Serial, message.At = o.state.Serial, time.Now()
+	if message.Action == Trigger {
+		o.state.Open[message.Key] = message
+	} else {
+		delete(o.state.Open, message.Key)
+	}
+	for _, l := range o.lines {
+		if name := l.channel.Name(); l.channel.Takes(message.Action) {
+			queue := append(o.state.Queues[name], message) //nolint:gocritic // Trimmed and stored on the next line.
+			o.state.Queues[name] = queue[max(0, len(queue)-maxQueue):]
+			l.wake()
+		}
+	}
+	o.save()
+}
+
+func (o *Outbox) save() {
+	if err := breaker.Save(o.store, document, o.state); err != nil {
+		o.log.Error("the outbox is kept in memory only", "error", err)
+	}
+}

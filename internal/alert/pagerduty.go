@@ -1,0 +1,68 @@
+package alert
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/PagerDuty/go-pagerduty"
+
+	"failover-monitor/internal/remote"
+	"failover-monitor/internal/scrub"
+)
+
+// The limits of the Events API.
+const (
+	maxSummary  = 1024
+	maxDedupKey = 255
+)
+
+// PagerDuty returns the channel for the Events API v2 at address. Keys and summaries begin with service.
+func PagerDuty(service, address, routingKey string) Channel {
+	client := pagerduty.NewClient("", pagerduty.WithV2EventsAPIEndpoint(strings.TrimSuffix(address, "/")))
+	client.HTTPClient = remote.Client(nil)
+	return pagerDuty{client: client, service: service, routingKey: routingKey}
+}
+
+type pagerDuty struct {
+	client              *pagerduty.Client
+	service, routingKey string
+}
+
+func (pagerDuty) Name() string             { return "PagerDuty" }
+func (pagerDuty) Takes(action Action) bool { return action != Post }
+
+func (p pagerDuty) Send(ctx context.Context, message Message) error {
+	event := &pagerduty.V2Event{
+		RoutingKey: p.routingKey, Action: string(message.Action), DedupKey: scrub.Cut(p.service+"/"+message.Key, maxDedupKey),
+	}
+	if message.Action == Trigger {
+		event.Payload = &pagerduty.V2Payload{
+			Summary: scrub.Cut(p.service+": "+message.Summary, maxSummary), Source: p.service, Severity: "warning",
+			Timestamp: message.At.UTC().Format(time.RFC3339),
+			Details: struct {
+				Evidence string `json:"evidence"`
+				Cure     string `json:"what_to_do,omitempty"`
+				Runbook  string `json:"runbook,omitempty"`
+			}{message.Summary, message.Cure, message.Runbook},
+		}
+		if message.Urgent {
+			event.Payload.Severity = "critical"
+		}
+		if strings.HasPrefix(message.Runbook, "http") {
+			event.Links = append(event.Links, struct {
+				Href string `json:"href"`
+				Text string `json:"text"`
+			}{message.Runbook, "Runbook"})
+		}
+	}
+	_, err := remote.Call(ctx, func(ctx context.Context) (*pagerduty.V2EventResponse, error) {
+		response, err := p.client.ManageEventWithContext(ctx, event)
+		if err == nil && response.Status != "success" {
+			err = fmt.Errorf("the reply has the status %q", response.Status)
+		}
+		return response, err
+	})
+	return err
+}

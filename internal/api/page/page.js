@@ -1,0 +1,202 @@
+"use strict";
+// Text from the daemon reaches the page only as text nodes, never as markup.
+
+const $ = (id) => document.getElementById(id);
+const el = (tag, className, ...children) => {
+  const node = Object.assign(document.createElement(tag), { className });
+  node.append(...children.flat().filter(Boolean));
+  return node;
+};
+
+const tones = {
+  good: ["watching", "up", "u", "ok", "done", "complete", "primary", "streaming"],
+  warn: ["suspect", "paused", "awaiting_approval", "unknown", "?", "warning", "dropped", "replica", "fenced"],
+  bad: ["held", "incomplete", "down", "d", "fail", "failed", "unreachable", "urgent"],
+  info: ["failing_over", "failed_over", "running", "active"],
+};
+const tone = (word) => Object.keys(tones).find((name) => tones[name].includes(word)) ?? "idle";
+const tag = (word, text = word, colour = tone(word)) => el("span", `tag ${colour}`, text);
+const dim = (text) => text && el("div", "dim", text);
+const row = (label, ...body) => el("div", "row", label, el("div", "", ...body));
+const clock = (time) => new Date(time).toISOString().slice(11, 19);
+const stamp = (time) => `${new Date(time).toISOString().slice(0, 10)} ${clock(time)} UTC`;
+const span = (s) => (s < 1 ? `${Math.round(s * 1000)} ms` : s < 120 ? `${s.toFixed(1)} s` : `${Math.round(s / 60)} min`);
+const between = (from, to) => span(Math.max(0, new Date(to) - new Date(from)) / 1000);
+
+// show rebuilds a section only when its data has changed, so that selections and open details survive.
+const shown = new Map();
+function show(id, data, build) {
+  const key = JSON.stringify(data);
+  if (shown.get(id) === key) return;
+  shown.set(id, key);
+  const open = [...$(id).querySelectorAll("details[open]")].map((d) => d.dataset.key);
+  const children = build(data) || [];
+  $(id).replaceChildren(...children.flat().filter(Boolean));
+  $(id).hidden = children.length === 0;
+  for (const d of $(id).querySelectorAll("details")) d.open = open.includes(d.dataset.key);
+}
+
+function details(key, summary, body) {
+  const node = el("details", "", el("summary", "", summary), body);
+  node.dataset.key = key;
+  return node;
+}
+
+function facts(s) {
+  const sampled = s.sites.some((site) => site.database);
+  const ready = s.readiness ? (s.readiness.ready ? ["ready", "good"] : ["not ready", "bad"]) : [s.breaker.latched ? "latched" : "not checked"];
+  return [
+    ["Active site", s.active_site],
+    ["Breaker", ...(s.breaker.latched ? ["latched", "warn"] : ["clear"])],
+    sampled && ["Replication lag", s.lag_seconds === null ? "not known" : span(s.lag_seconds)],
+    !s.breaker.latched && ["Readiness", ...ready],
+    ["Mode", s.mode],
+  ].filter(Boolean);
+}
+
+function site(s) {
+  // A standby's workloads are scaled to zero, so a probe that is down there is no alarm.
+  const colour = (word) => (!s.active && tone(word) === "bad" ? "idle" : tone(word));
+  const probe = (p) => {
+    const strip = el("div", "strip", [...p.history].map((letter) => el("i", colour(letter))));
+    strip.setAttribute("role", "img");
+    strip.setAttribute("aria-label", `up in ${p.history.split("u").length - 1} of the last ${p.history.length} rounds`);
+    const result = p.state === "up" ? `up, ${span(p.latency_seconds)}` : [p.state, p.cause].filter(Boolean).join(", ");
+    return el("div", "probe", el("div", "", el("span", "", p.name, p.trigger && el("span", "dim", " trigger")), tag(p.state, result, colour(p.state))), strip);
+  };
+  return el("section", s.active ? "card active" : "card",
+    el("h2", "", s.name, tag(s.active ? "active" : "standby")),
+    s.database && el("p", "", "PostgreSQL ", tag(s.database)),
+    s.probes.map(probe));
+}
+
+const title = (run) => `${run.kind === "switchover" ? "Switchover" : "Failover"} from ${run.from} to ${run.to}`;
+
+function timeline(run) {
+  const step = (s) => row(tag(s.status), el("b", "", s.name), " ",
+    s.started_at && el("span", "dim", clock(s.started_at) + (s.ended_at ? `, ${between(s.started_at, s.ended_at)}` : "")),
+    s.result && el("div", "", s.result), (s.notes ?? []).map((note) => dim(note.text)));
+  return [
+    el("p", "", run.reason, run.by && ` (${run.by})`, run.forced && ` Forced past: ${run.forced.join(", ")}.`),
+    run.why && el("p", "", `Dropped: ${run.why}`),
+    ...run.steps.map(step),
+  ].filter(Boolean);
+}
+
+function readiness(r) {
+  const line = (f) => row(tag(f.level), el("b", "", f.subject), " ", f.text, dim(f.cure));
+  const passed = r.findings.filter((f) => f.level === "ok");
+  return [
+    el("h2", "", "Readiness", el("span", "dim", `checked ${stamp(r.at)}`)),
+    r.findings.filter((f) => f.level !== "ok").map(line),
+    details("passed", `${passed.length} checks passed`, passed.map(line)),
+  ];
+}
+
+function past(h) {
+  const run = (r) => details(r.id, [tag(r.outcome ?? "unfinished"), ` ${title(r)} `, el("span", "dim", stamp(r.started_at))], timeline(r));
+  const event = (e) => row(el("b", "", e.command), `${e.by}: ${e.reason}`, dim(`${stamp(e.at)}. ${e.detail ?? ""}`));
+  return h.runs.length + h.events.length > 0 && [
+    el("h2", "", "History"), h.runs.map(run), h.events.length > 0 && details("events", "Who did what", h.events.map(event)),
+  ];
+}
+
+// commands lists what makes sense in the current state. The daemon judges each again.
+function commands(s) {
+  const to = s.sites.find((x) => !x.active).name;
+  const idle = !s.executing;
+  return [
+    s.state === "awaiting_approval" && { name: "approve", label: "Approve failover", word: to, danger: true, body: { outage: s.outage_since }, effect: `Production moves to ${to}.` },
+    s.state === "incomplete" && { name: "resume", label: "Resume", effect: "The steps that are left run again." },
+    s.pause ? { name: "unpause", label: "Unpause", effect: "Automatic failover is armed again." }
+      : { name: "pause", label: "Pause", effect: "Nothing moves automatically until the pause ends. Probes and pages go on." },
+    idle && { name: "switchover", label: `Switch over to ${to}`, word: to, body: { to }, effect: `Writes pause briefly, and production moves to ${to} with none lost.` },
+    idle && s.breaker.latched && { name: "reset", label: "Reset breaker", effect: `${s.primary} counts as active, and automatic failover is armed again.` },
+    idle && { name: "failover", label: `Fail over to ${to}`, word: to, danger: true, body: { to }, effect: `Production moves to ${to} now. Writes that have not reached it may be lost.` },
+  ].filter(Boolean);
+}
+
+function render(s) {
+  document.title = `${s.state.replace("_", " ")} · ${s.name}`;
+  $("name").textContent = s.name;
+  $("meta").textContent = s.last_round ? `last round ${clock(s.last_round)} UTC` : "";
+  $("summary").className = `card ${tone(s.state)}`;
+  show("state", s.state, (state) => [state[0].toUpperCase() + state.slice(1).replace("_", " ")]);
+  show("sentence", s.sentence, (text) => [text]);
+  show("facts", facts(s), (all) => all.map(([name, value, colour]) => el("div", "", el("dt", "", name), el("dd", colour ?? "", value))));
+  show("controls", commands(s), (all) => all.map((c) =>
+    Object.assign(el("button", c.danger ? "danger" : "", c.label), { id: `do-${c.name}`, onclick: () => ask(c) })));
+  show("sites", s.sites, (sites) => sites.map(site));
+  show("run", s.run ?? null, (run) => run && [el("h2", "", title(run), tag(run.outcome ?? "running"), el("span", "dim", stamp(run.started_at))), timeline(run)]);
+  show("pages", s.pages, (pages) => pages.length > 0 &&
+    [el("h2", "", "Open pages"), pages.map((p) => row(tag(p.urgent ? "urgent" : "warning"), p.summary, dim(p.cure)))]);
+  show("readiness", s.readiness ?? null, (r) => r && readiness(r));
+  show("failures", s.recent_failures, (all) => all.length > 0 && [details("failures", `Recent probe failures (${all.length})`,
+    all.toReversed().map((f) => row(el("b", "", f.probe), `${f.site}: ${f.cause}`, dim(`${stamp(f.first)} to ${clock(f.last)}, rounds: ${f.rounds}`))))]);
+}
+
+let asked;
+function ask(command) {
+  asked = command;
+  $("question").textContent = `${command.label}?`;
+  $("effect").textContent = command.effect;
+  $("word").textContent = command.word ?? command.name;
+  $("length-row").hidden = command.name !== "pause";
+  $("force-row").hidden = $("confirm").disabled = true;
+  $("force").checked = false;
+  $("typed").value = $("reason").value = $("answer").textContent = "";
+  $("dialog").showModal();
+}
+
+$("cancel").onclick = () => $("dialog").close();
+$("typed").oninput = () => ($("confirm").disabled = $("typed").value.trim() !== $("word").textContent);
+$("form").onsubmit = async (event) => {
+  event.preventDefault();
+  if ($("confirm").disabled) return;
+  $("confirm").disabled = true;
+  const body = { ...asked.body, reason: $("reason").value, by: $("by").value, force: $("force").checked };
+  if (asked.name === "pause") body.for = $("length").value;
+  let answer;
+  try {
+    const response = await fetch(`v1/${asked.name}`, { method: "POST", headers: { Authorization: `Bearer ${$("token").value.trim()}` }, body: JSON.stringify(body) });
+    answer = await response.json();
+  } catch {
+    answer = { error: "No answer from the daemon. The command may or may not have been carried out; look before you repeat it." };
+  }
+  historyKey = "";
+  if (!answer.error) return $("dialog").close();
+  // Overriding is offered only once the holds have been shown, and takes a new confirmation.
+  $("answer").replaceChildren(answer.error, ...(answer.holds ?? []).map((h) => el("p", "", el("b", "", h.reason), `: ${h.evidence}`)));
+  $("force-row").hidden = !answer.holds;
+  $("typed").value = "";
+};
+
+async function get(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(3000) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+let heard, historyKey, polls = 0;
+async function poll() {
+  let pause = 1000;
+  try {
+    const s = await get("v1/status");
+    heard = s.at;
+    render(s);
+    const stuck = s.last_round && new Date(s.at) - new Date(s.last_round) > (3 * s.interval_seconds + 1) * 1000;
+    $("lost").hidden = !stuck;
+    if (stuck) $("lost").textContent = `The daemon answers, but has finished no round since ${stamp(s.last_round)}.`;
+    const key = [s.state, s.run?.id, s.run?.outcome, Math.floor(polls++ / 30)].join();
+    if (key !== historyKey) show("history", await get("v1/history"), past);
+    historyKey = key;
+    if (s.executing) pause = 250;
+  } catch {
+    $("lost").hidden = false;
+    $("lost").textContent = `Lost contact with the daemon. ${heard ? `What you see is from ${stamp(heard)}.` : ""} Still trying.`;
+    for (const button of $("controls").children) button.disabled = true;
+    shown.delete("controls");
+  }
+  setTimeout(poll, pause);
+}
+poll();

@@ -1,0 +1,139 @@
+// Package config loads and validates monitor.toml. Starting, reloading and every
+// command share this one loader.
+package config
+
+import (
+	"crypto/tls"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/vaultclient"
+	"failover-monitor/probes"
+)
+
+// Config is the whole configuration. See decode.go for the struct tags.
+type Config struct {
+	Name     string `toml:"name" is:"required" default:"failover-monitor"`
+	Primary  string `toml:"primary" is:"required"`
+	Standby  string `toml:"standby" is:"required"`
+	Mode     string `toml:"mode" oneof:"auto,approve,observe" default:"auto"`
+	Runbooks string `toml:"runbooks" default:"/usr/share/doc/failover-monitor/runbooks"`
+
+	Detect Detect `toml:"detect"`
+	Safety Safety `toml:"safety"`
+	State  State  `toml:"state"`
+	API    API    `toml:"api"`
+
+	PagerDuty struct {
+		RoutingKey string `toml:"routing_key" is:"secret,word"`
+		URL        string `toml:"url" is:"required,url" default:"https://events.pagerduty.com"`
+	} `toml:"pagerduty"`
+	Slack struct {
+		Webhook string `toml:"webhook" is:"secret,url"`
+	} `toml:"slack"`
+	Heartbeat struct {
+		URL      string        `toml:"url" is:"secret,url"`
+		Interval time.Duration `toml:"interval" is:"positive" default:"60s"`
+	} `toml:"heartbeat"`
+	Check struct {
+		// Interval is the time between the daemon's readiness checks. Zero turns them off.
+		Interval time.Duration `toml:"interval" default:"10m"`
+	} `toml:"check"`
+	Targets struct {
+		Recovery *time.Duration `toml:"recovery"`
+		DataLoss *time.Duration `toml:"data_loss"`
+	} `toml:"targets"`
+	Secrets Secrets `toml:"secrets"`
+
+	Sites map[string]*Site `toml:"sites" is:"required"`
+	Steps []Step           `toml:"steps" is:"required"`
+
+	// Stale names the variables whose value in the env file is hidden by another in the environment.
+	Stale []string `toml:"-"`
+}
+
+// Detect is the rule's timing.
+type Detect struct {
+	Interval    time.Duration `toml:"interval" is:"positive" default:"20s"`
+	Timeout     time.Duration `toml:"timeout" is:"positive"`
+	Recheck     time.Duration `toml:"recheck" is:"positive"`
+	Failures    int           `toml:"failures" is:"positive" default:"3"`
+	Corroborate int           `toml:"corroborate" default:"1"`
+	Canaries    []string      `toml:"canaries"`
+
+	CanaryProbes []*probes.Probe `toml:"-"`
+}
+
+// Safety is what the holds allow.
+type Safety struct {
+	MaxDataLoss           time.Duration `toml:"max_data_loss" default:"60s"`
+	PromoteWhileStreaming bool          `toml:"promote_while_streaming"`
+	FenceOnReturn         bool          `toml:"fence_on_return"`
+}
+
+// State is where the monitor writes.
+type State struct {
+	Dir     string `toml:"dir" is:"required,path" default:"/var/lib/failover"`
+	Breaker string `toml:"breaker" is:"required,path" default:"/etc/failover/failover-triggered"`
+}
+
+// API is the HTTP listener.
+type API struct {
+	Listen         string `toml:"listen" default:"127.0.0.1:8405"`
+	Token          string `toml:"token" is:"secret,word"`
+	CertFile       string `toml:"cert_file" is:"path"`
+	KeyFile        string `toml:"key_file" is:"path"`
+	ClientCAFile   string `toml:"client_ca_file" is:"path"`
+	AllowPlaintext bool   `toml:"allow_plaintext"`
+
+	// TLS is nil for plain HTTP.
+	TLS *tls.Config `toml:"-"`
+}
+
+// Secrets says where ${vault:...} is read. What it leaves out comes from the sites and the vault step.
+type Secrets struct {
+	Vaults []string `toml:"vaults" is:"url"`
+	vaultclient.Role
+}
+
+// Site is one site.
+type Site struct {
+	Addresses  []string `toml:"addresses"`
+	Postgres   string   `toml:"postgres"`
+	Vault      string   `toml:"vault" is:"url"`
+	Kubeconfig string   `toml:"kubeconfig" is:"path"`
+	Context    string   `toml:"context"`
+	Probes     []Probe  `toml:"probes" is:"required"`
+}
+
+// Probe is one probe of a site.
+type Probe struct {
+	Name      string            `toml:"name" is:"required,name"`
+	URL       string            `toml:"url" is:"required"`
+	Connect   string            `toml:"connect"`
+	Trigger   bool              `toml:"trigger"`
+	Statuses  []int             `toml:"statuses"`
+	BodyMatch string            `toml:"body_match"`
+	Headers   map[string]string `toml:"headers"`
+	CAFile    string            `toml:"ca_file" is:"path"`
+	CertFile  string            `toml:"cert_file" is:"path"`
+	KeyFile   string            `toml:"key_file" is:"path"`
+
+	// ID changes when anything does that could make a healthy site look down.
+	ID    string        `toml:"-"`
+	Probe *probes.Probe `toml:"-"`
+}
+
+// Step holds the keys that every step takes. Its kind's keys go to Settings.
+type Step struct {
+	Kind      string        `toml:"kind" is:"required"`
+	Name      string        `toml:"name" is:"name"`
+	Timeout   time.Duration `toml:"timeout" is:"positive"`
+	OnFailure string        `toml:"on_failure" oneof:"halt,continue"`
+
+	Settings actions.Settings `toml:"-"`
+	Stage    actions.Stage    `toml:"-"`
+}
+
+// Kinds maps the name of each kind of step to a function that returns its empty settings.
+type Kinds map[string]func() actions.Settings

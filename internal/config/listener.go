@@ -1,0 +1,50 @@
+package config
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"strconv"
+)
+
+// minToken keeps a guessable token from guarding production.
+const minToken = 16
+
+// listener checks [api] and loads its certificates.
+func (d *decoder) listener(api *API) {
+	if api.Token != "" && len(api.Token) < minToken {
+		d.addf("api.token", "is shorter than %d characters; make one with: openssl rand -hex 32", minToken)
+	}
+	if api.Listen == "" {
+		return
+	}
+	host, port, err := net.SplitHostPort(api.Listen)
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+		d.addf("api.listen", `%q is not an address and a port; write it like "127.0.0.1:8405", or "" for no listener`, api.Listen)
+		return
+	}
+	if api.CertFile+api.KeyFile+api.ClientCAFile == "" {
+		if ip, _ := netip.ParseAddr(host); !ip.IsLoopback() && host != "localhost" && !api.AllowPlaintext {
+			d.addf("api.listen", "is reachable from other machines without TLS; set cert_file and key_file, or allow_plaintext = true on a private network")
+		}
+		return
+	}
+	pair, err := tls.LoadX509KeyPair(api.CertFile, api.KeyFile)
+	if err != nil {
+		d.addf("api.cert_file", "cannot load it with key_file: %s; TLS needs both, in PEM form", err)
+	}
+	api.TLS = &tls.Config{Certificates: []tls.Certificate{pair}}
+	if api.ClientCAFile != "" {
+		api.TLS.ClientAuth, api.TLS.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
+		pem, err := os.ReadFile(api.ClientCAFile)
+		if err == nil && !api.TLS.ClientCAs.AppendCertsFromPEM(pem) {
+			err = errors.New("it holds no certificate")
+		}
+		if err != nil {
+			d.addf("api.client_ca_file", "cannot load it: %s; it must be in PEM form", err)
+		}
+	}
+}

@@ -1,0 +1,159 @@
+package config
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"strings"
+
+	"github.com/BurntSushi/toml"
+
+	"failover-monitor/internal/envfile"
+	"failover-monitor/internal/scrub"
+	"failover-monitor/internal/vaultclient"
+)
+
+// Source says what to load.
+type Source struct {
+	Path string
+	// EnvFile is monitor.env beside Path unless set. Only then must it be readable.
+	EnvFile  string
+	Kinds    Kinds
+	Scrubber *scrub.Scrubber
+	// Getenv is os.LookupEnv unless set.
+	Getenv func(string) (string, bool)
+}
+
+// Load reads and validates the configuration, and fetches its secrets.
+//
+// With an *Error or a *VaultError it also returns what it could read, in which the
+// values that are faulty or still in Vault are empty. That is nil if the file would not parse.
+func (s Source) Load(ctx context.Context) (*Config, error) {
+	f, err := s.open()
+	if err != nil {
+		return nil, err
+	}
+	config, d := f.decode()
+	if len(d.problems) > 0 || len(d.inVault) == 0 {
+		return config, f.failure(d.sorted()...)
+	}
+	session, err := login(ctx, config, d)
+	if len(d.problems) > 0 {
+		return config, f.failure(d.sorted()...)
+	}
+	if err != nil {
+		return config, &VaultError{s.Scrubber.Clean(err.Error()), errors.Is(err, vaultclient.ErrRejected)}
+	}
+	defer session.Close(ctx)
+	reader := secretReader{session: session}
+	f.expander.vault = func(mount, path, key string) (string, error) { return reader.read(ctx, mount, path, key) }
+	full, d := f.decode()
+	if reader.unavailable != nil {
+		return config, &VaultError{cause: s.Scrubber.Clean(reader.unavailable.Error())}
+	}
+	return full, f.failure(d.sorted()...)
+}
+
+// LoadOffline is Load without the values that are in Vault.
+func (s Source) LoadOffline() (*Config, error) {
+	f, err := s.open()
+	if err != nil {
+		return nil, err
+	}
+	config, d := f.decode()
+	return config, f.failure(d.sorted()...)
+}
+
+// file is a parsed configuration and its environment.
+type file struct {
+	Source
+	document table
+	lines    map[string]int
+	expander *expander
+}
+
+func (s Source) failure(problems ...Problem) error {
+	if len(problems) == 0 {
+		return nil
+	}
+	for i := range problems {
+		problems[i].Key, problems[i].Text = s.Scrubber.Clean(problems[i].Key), s.Scrubber.Clean(problems[i].Text)
+	}
+	return &Error{Path: s.Path, Problems: problems}
+}
+
+func (s Source) open() (*file, error) {
+	text, err := readText(s.Path)
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = fmt.Errorf("cannot read it: %w; name a file that you may read with --config", pathErr.Err)
+	}
+	if err != nil {
+		return nil, s.failure(Problem{Text: err.Error()})
+	}
+	f := &file{Source: s}
+	if _, err := toml.Decode(text, &f.document); err != nil {
+		return nil, s.failure(syntaxProblem(text, err))
+	}
+	f.lines = locate(text)
+	if f.expander, err = s.environment(); err != nil {
+		return nil, Source{Path: f.expander.envPath, Scrubber: s.Scrubber}.failure(Problem{Text: err.Error()})
+	}
+	return f, nil
+}
+
+func (s Source) environment() (*expander, error) {
+	dir, err := filepath.Abs(filepath.Dir(s.Path))
+	x := &expander{dir: dir, getenv: s.Getenv, envPath: s.EnvFile, scrubber: s.Scrubber}
+	if x.getenv == nil {
+		x.getenv = os.LookupEnv
+	}
+	if x.envPath == "" {
+		x.envPath = filepath.Join(dir, "monitor.env")
+	}
+	if err != nil {
+		return x, err
+	}
+	text, err := readText(x.envPath)
+	if s.EnvFile == "" && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)) {
+		x.envErr = err
+		return x, nil
+	}
+	if err == nil {
+		x.env, err = envfile.Parse(text)
+	}
+	return x, err
+}
+
+func (f *file) decode() (*Config, *decoder) {
+	d := &decoder{findings: findings{lines: f.lines}, expander: f.expander, kinds: f.Kinds, plain: map[string]string{}}
+	config := &Config{}
+	d.structs("", f.document, reflect.ValueOf(config).Elem())
+	d.validate(config)
+	config.Stale = d.stale
+	return config, d
+}
+
+// quotedValue matches the parser's echo of a value, which may be a secret that lacks its quotes.
+var quotedValue = regexp.MustCompile(`"[^"]{3,}"`)
+
+func syntaxProblem(text string, err error) Problem {
+	parse, ok := errors.AsType[toml.ParseError](err)
+	if !ok {
+		return Problem{Text: err.Error()}
+	}
+	cure := "strings need straight quotes, and a key may be set only once"
+	if lines := strings.Split(text, "\n"); parse.Position.Line >= 1 && parse.Position.Line <= len(lines) {
+		switch line := lines[parse.Position.Line-1]; {
+		case strings.ContainsAny(line, "\u201c\u201d\u2018\u2019"):
+			cure = "the line has curly quotes; replace them with straight ones"
+		case strings.ContainsAny(line, "\u00a0\u200b\u202f\ufeff"):
+			cure = "the line has a no-break or invisible space; retype it"
+		}
+	}
+	return Problem{Line: parse.Position.Line, Text: fmt.Sprintf("not valid TOML (%s); %s", quotedValue.ReplaceAllString(parse.Message, "a value"), cure)}
+}

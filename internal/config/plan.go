@@ -1,0 +1,121 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/dnsname"
+)
+
+// plan builds the steps and checks their order.
+func (d *decoder) plan(c *Config) {
+	var sites []actions.Site
+	for _, name := range slices.Sorted(maps.Keys(c.Sites)) {
+		s := c.Sites[name]
+		sites = append(sites, actions.Site{
+			Name: name, Addresses: s.Addresses, Postgres: s.Postgres, Vault: s.Vault, Kubeconfig: s.Kubeconfig, Context: s.Context,
+		})
+	}
+	named, kinds, routed := map[string]bool{}, map[string]int{}, ""
+	for i := range c.Steps {
+		step, key := &c.Steps[i], item("steps", i)
+		if step.Settings == nil {
+			continue
+		}
+		if kinds[step.Kind]++; step.Name == "" && kinds[step.Kind] > 1 {
+			step.Name = fmt.Sprintf("%s-%d", step.Kind, kinds[step.Kind])
+		}
+		if step.Name = cmp.Or(step.Name, step.Kind); named[step.Name] {
+			d.addf(child(key, "name"), "another step is called %q; rename one", step.Name)
+		}
+		named[step.Name] = true
+
+		traits := d.build(key, step, sites)
+		switch {
+		case traits.Role == actions.Route:
+			routed = step.Name
+		case traits.Role == actions.Promote && routed != "":
+			d.report(key, fmt.Sprintf("comes after %s, so traffic would reach a site that cannot take writes; move it up", routed))
+		case traits.Role == actions.Promote && step.OnFailure == "continue":
+			d.addf(child(key, "on_failure"), "traffic must not go to a site that cannot take writes, so this step always halts; remove the key")
+		}
+	}
+}
+
+func (d *decoder) build(key string, step *Step, sites []actions.Site) actions.Traits {
+	built, problems := step.Settings.Build(sites)
+	for _, p := range problems {
+		at := child(key, p.Key)
+		if p.Site != "" {
+			at = "sites." + p.Site + "." + p.Key
+		}
+		if d.sound(at) {
+			d.report(at, p.Text)
+		}
+	}
+	// The digest covers what decides the step's effect. Its place, its time and its secrets may change.
+	var covered []string
+	for at, value := range d.plain {
+		if name, ok := strings.CutPrefix(at, key+"."); ok && name != "timeout" {
+			covered = append(covered, name+"="+value)
+		}
+	}
+	traits := built.Traits()
+	for _, site := range sites {
+		if traits.Role == actions.Route {
+			covered = append(covered, fmt.Sprint(site.Name, site.Addresses))
+		}
+	}
+	slices.Sort(covered)
+	step.Stage = actions.Stage{
+		Name: step.Name, Step: built, Timeout: cmp.Or(step.Timeout, traits.Timeout), Digest: digest(fmt.Sprintf("%q", covered)),
+		Halt: step.OnFailure == "halt" || traits.Role == actions.Promote,
+	}
+	return traits
+}
+
+// movedNames refuses anything that would follow a name which the plan moves: after a
+// failover it would look at the other site.
+func (d *decoder) movedNames(c *Config) {
+	var moved []string
+	for _, step := range c.Steps {
+		if step.Stage.Step != nil {
+			moved = append(moved, step.Stage.Step.Traits().Names...)
+		}
+	}
+	refuse := func(key, host, cure string) {
+		if slices.ContainsFunc(moved, func(record string) bool { return dnsname.Covers(record, host) }) {
+			d.report(key, fmt.Sprintf("follows %s, a name that the plan moves to the other site; %s", host, cure))
+		}
+	}
+	const ownName = "use a name that belongs to this site alone"
+	for _, name := range slices.Sorted(maps.Keys(c.Sites)) {
+		site, key := c.Sites[name], child("sites", name)
+		for i, p := range site.Probes {
+			if p.Probe != nil && d.sound(item(child(key, "probes"), i)) {
+				refuse(item(child(key, "probes"), i), p.Probe.Host(), `pin it to this site with connect = "<an address of `+name+`>"`)
+			}
+		}
+		for i, address := range site.Addresses {
+			refuse(item(child(key, "addresses"), i), address, ownName)
+		}
+		refuse(child(key, "postgres"), hostOf(site.Postgres), ownName)
+		refuse(child(key, "vault"), hostOf(site.Vault), ownName)
+	}
+	for i, canary := range c.Detect.Canaries {
+		refuse(item("detect.canaries", i), hostOf(canary), "a canary must be outside both sites")
+	}
+}
+
+func hostOf(address string) string {
+	u, err := url.Parse(address)
+	if err != nil {
+		return ""
+	}
+	return u.Hostname()
+}

@@ -1,0 +1,123 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Problem is one fault in the configuration. Its text ends with the cure.
+type Problem struct {
+	// Line is zero when it is not known.
+	Line int
+	Key  string
+	Text string
+}
+
+// Error lists every problem of a file.
+type Error struct {
+	Path     string
+	Problems []Problem
+}
+
+func (e *Error) Error() string {
+	var b strings.Builder
+	if len(e.Problems) > 1 {
+		fmt.Fprintf(&b, "the configuration has %d problems:", len(e.Problems))
+	} else {
+		b.WriteString("the configuration has a problem:")
+	}
+	for _, p := range e.Problems {
+		b.WriteString("\n  " + e.Path)
+		if p.Line > 0 {
+			fmt.Fprintf(&b, ":%d", p.Line)
+		}
+		if p.Key != "" {
+			b.WriteString(": " + p.Key)
+		}
+		b.WriteString(": " + p.Text)
+	}
+	return b.String()
+}
+
+// Touches reports whether a problem concerns the whole file, or one of the given keys or tables.
+func (e *Error) Touches(keys ...string) bool {
+	return slices.ContainsFunc(e.Problems, func(p Problem) bool {
+		return p.Key == "" || slices.ContainsFunc(keys, func(key string) bool { return within(p.Key, key) })
+	})
+}
+
+// within reports whether key is parent or lies below it.
+func within(key, parent string) bool {
+	rest, ok := strings.CutPrefix(key, parent)
+	return ok && (rest == "" || rest[0] == '.' || rest[0] == '[')
+}
+
+// findings collects problems, one for each key, so that a fault is not reported again through its effects.
+type findings struct {
+	lines    map[string]int
+	problems []Problem
+	// unsound holds the keys whose value is not usable: faulty, or still in Vault.
+	unsound []string
+}
+
+func (f *findings) sound(key string) bool {
+	return !slices.ContainsFunc(f.unsound, func(bad string) bool { return within(key, bad) || within(bad, key) })
+}
+
+func (f *findings) addf(key, format string, args ...any) {
+	if !f.sound(key) {
+		return
+	}
+	f.unsound = append(f.unsound, key)
+	f.report(key, fmt.Sprintf(format, args...))
+}
+
+// report adds a problem that leaves the key's value usable.
+func (f *findings) report(key, text string) {
+	line := 0
+	for at := key; line == 0 && at != ""; at = at[:max(0, strings.LastIndexAny(at, ".["))] {
+		line = f.lines[at]
+	}
+	if problem := (Problem{Line: line, Key: key, Text: text}); !slices.Contains(f.problems, problem) {
+		f.problems = append(f.problems, problem)
+	}
+}
+
+func (f *findings) sorted() []Problem {
+	return slices.SortedStableFunc(slices.Values(f.problems), func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
+}
+
+// suggest names the choice that word is a slip for, or else all of them.
+func suggest(word string, choices []string) string {
+	best, least := "", len(word)/3+2
+	for _, choice := range choices {
+		if d := distance(strings.ToLower(word), strings.ToLower(choice)); d < least {
+			best, least = choice, d
+		}
+	}
+	if best != "" {
+		return fmt.Sprintf("did you mean %q?", best)
+	}
+	return "use one of: " + strings.Join(choices, ", ")
+}
+
+// distance counts the insertions, deletions and substitutions between a and b.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

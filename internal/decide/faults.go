@@ -1,0 +1,217 @@
+package decide
+
+import (
+	"fmt"
+	"slices"
+	"time"
+)
+
+const (
+	flapEpisodes      = 3
+	certificateNotice = 14 * 24 * time.Hour
+)
+
+func flapWindow(s Settings) time.Duration { return time.Duration(10*max(s.Failures, 3)) * s.Interval }
+
+// scene is what a fault is judged from.
+type scene struct {
+	Round
+	settings Settings
+	state    State
+	verdict  Verdict
+}
+
+// fault is one kind of trouble that is paged before it matters.
+type fault struct {
+	reason Reason
+	// evidence returns "" when the fault is absent.
+	evidence func(scene) string
+	cure     string
+	// atOnce faults skip the wait of `failures` rounds. Urgent ones mean harm now.
+	atOnce, urgent bool
+	// byProduct faults come with any outage. They stay undecided while the trigger
+	// probe is down, so that an outage pages once.
+	byProduct bool
+}
+
+var faults = []fault{
+	{
+		reason: TwoWritable, evidence: scene.twoWritable, atOnce: true, urgent: true,
+		cure: "Stop writes to the database of the site that is not active, now. Rows written there will have to be merged by hand.",
+	},
+	{
+		reason: Uncorroborated, evidence: scene.uncorroborated, atOnce: true, urgent: true,
+		cure: "This looks like a fault in the application, which the standby would share. " + override,
+	},
+	{
+		reason: ProbeUnknown, evidence: scene.unknown,
+		cure: "Repair the monitor's resolver, limits, credentials or certificates. An unknown probe cannot trigger or corroborate a failover.",
+	},
+	{reason: Flapping, evidence: scene.flapping, atOnce: true, cure: "Find out why the site, or the path to it, keeps failing."},
+	{
+		reason: ProbeDown, evidence: scene.probeDown, byProduct: true,
+		cure: "Repair the endpoint or the probe. While it is down, it agrees with any failure of the trigger probe, or, if it has never been up, with none.",
+	},
+	{reason: StandbyUnusable, evidence: scene.standbyUnusable, byProduct: true, cure: "Repair the standby's database. Until then a failover would be held."},
+	{
+		reason: PrimaryUnreadable, evidence: scene.primaryUnreadable, byProduct: true,
+		cure: "Check the path to the primary, and the monitor's password and grants. Until then a failover may be held.",
+	},
+	{reason: ReplicationBroken, evidence: scene.replicationBroken, byProduct: true, cure: "Read the standby's PostgreSQL log, and restore streaming."},
+	{
+		reason: ReplicationLagging, evidence: scene.replicationLagging, byProduct: true,
+		cure: "Look at the link between the sites and the standby's disk. Beyond max_data_loss a failover is held.",
+	},
+	{reason: CertificateExpiring, evidence: scene.certificateExpiring, byProduct: true, cure: "Renew it. An expired certificate makes the probe unknown."},
+	{
+		reason: NoWitness, evidence: scene.noWitness, byProduct: true,
+		cure: "Add or repair detect.canaries. Until then a lost site would look like the monitor being cut off, and be held.",
+	},
+}
+
+// judgeFaults adds the faults to the verdict, and pages those that have lasted.
+func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
+	lasted := map[Reason]int{}
+	note := func(f fault, evidence string) {
+		if evidence == "" {
+			v.Clear = append(v.Clear, f.reason)
+			return
+		}
+		finding := Finding{Reason: f.reason, Evidence: evidence, Cure: f.cure, Urgent: f.urgent}
+		v.Faults = append(v.Faults, finding)
+		if lasted[f.reason] = st.faults[f.reason] + 1; f.atOnce || lasted[f.reason] >= s.Failures {
+			v.Raise = append(v.Raise, finding)
+		}
+	}
+	stall := ""
+	if view.stalled {
+		stall = fmt.Sprintf("a round took %s with a timeout of %s, so it did not count.", span(elapsed(r.Start, r.End)), s.Timeout)
+	}
+	note(fault{reason: Stalled, cure: "Give the monitor's machine more CPU or memory. It cannot fail over while its rounds stall."}, stall)
+
+	outage := r.Active.Trigger().Health == Down && v.Reason != Uncorroborated
+	for _, f := range faults {
+		undecided := (f.byProduct && outage) || (f.reason == Uncorroborated && (v.Reason == Counting || v.Reason == ProbeUnknown))
+		if view.clear() && !undecided {
+			note(f, f.evidence(scene{r, s, *st, *v}))
+		}
+	}
+	st.faults = lasted
+}
+
+// replicating reports whether the standby is expected to follow the active site.
+// After a failover it is not, until a person has rebuilt it and reset the breaker.
+func (c scene) replicating() bool { return c.settings.Database && !c.Latched }
+
+func (c scene) standbyReady() bool {
+	return c.replicating() && unready(c.state.Memory.Ledger, c.Standby) == ""
+}
+
+func (c scene) twoWritable() string {
+	if !c.Active.Database.Writable() || !c.Standby.Database.Writable() {
+		return ""
+	}
+	return fmt.Sprintf("two databases are writable: %s, which is active, and %s.", c.Active.Name, c.Standby.Name)
+}
+
+func (c scene) uncorroborated() string {
+	if c.verdict.Reason != Uncorroborated {
+		return ""
+	}
+	return c.verdict.Sentence + " Not failing over."
+}
+
+func (c scene) unknown() string {
+	return listed(c.Active.Name+": cannot judge %s.", filter(c.Active.Probes, func(p Probe) bool { return p.Health == Unknown }))
+}
+
+func (c scene) flapping() string {
+	if len(c.state.episodes) < flapEpisodes {
+		return ""
+	}
+	return fmt.Sprintf("%s: %s has begun to fail %d times in %s.", c.Active.Name, c.Active.Trigger().Name, len(c.state.episodes), flapWindow(c.settings))
+}
+
+func (c scene) probeDown() string {
+	return listed(c.Active.Name+": down without a failover being due: %s.", c.Active.witnesses())
+}
+
+func (c scene) standbyUnusable() string {
+	if !c.replicating() {
+		return ""
+	}
+	return unready(c.state.Memory.Ledger, c.Standby)
+}
+
+func (c scene) primaryUnreadable() string {
+	db, subject := c.Active.Database, "the database at "+c.Active.Name
+	switch {
+	case !c.settings.Database:
+		return ""
+	case !db.Reached:
+		return fmt.Sprintf("%s is unreachable (%s).", subject, db.Error)
+	case db.Replica:
+		return subject + " is a replica, although the site is active."
+	case db.Fenced:
+		return subject + " is fenced, although the site is active."
+	case db.Unfenceable != "":
+		return fmt.Sprintf("%s could not be fenced: %s.", subject, db.Unfenceable)
+	}
+	return ""
+}
+
+func (c scene) replicationBroken() string {
+	switch link := c.Standby.Database.Receiver; {
+	case !c.standbyReady():
+		return ""
+	case link.Hidden:
+		return fmt.Sprintf("the status of replication at %s is hidden from the monitor's role, which needs pg_monitor.", c.Standby.Name)
+	case !link.Hears():
+		return fmt.Sprintf("the database at %s is not streaming from the primary.", c.Standby.Name)
+	}
+	return ""
+}
+
+func (c scene) replicationLagging() string {
+	switch loss := c.verdict.Loss; {
+	case !c.standbyReady() || !c.Standby.Database.Receiver.Hears() || !c.Active.Database.Primary():
+		return ""
+	case loss == nil:
+		return fmt.Sprintf("the database at %s has not reached any sampled position of the primary.", c.Standby.Name)
+	case *loss > max(c.settings.MaxDataLoss/2, c.settings.Interval+c.settings.Timeout):
+		return fmt.Sprintf("the database at %s is up to %s behind; max_data_loss is %s.", c.Standby.Name, span(*loss), c.settings.MaxDataLoss)
+	}
+	return ""
+}
+
+func (c scene) certificateExpiring() string {
+	var expiring []Probe
+	for _, site := range []Site{c.Active, c.Standby} {
+		for _, p := range site.Probes {
+			if !p.CertExpiry.IsZero() && p.CertExpiry.Sub(c.Start) < certificateNotice {
+				expiring = append(expiring, Probe{Name: site.Name + "/" + p.Name, Cause: p.CertExpiry.UTC().Format(time.DateOnly)})
+			}
+		}
+	}
+	return listed("a certificate expires soon: %s.", expiring)
+}
+
+func (c scene) noWitness() string {
+	// With a database, a standby that does not answer has its own page.
+	if c.settings.Database || c.Latched || c.outsideAnswered() {
+		return ""
+	}
+	return fmt.Sprintf("nothing outside %s answers.", c.Active.Name)
+}
+
+func listed(format string, probes []Probe) string {
+	if len(probes) == 0 {
+		return ""
+	}
+	return fmt.Sprintf(format, describe(probes))
+}
+
+// Raised reports whether the verdict pages about reason.
+func (v Verdict) Raised(reason Reason) bool {
+	return slices.ContainsFunc(v.Raise, func(f Finding) bool { return f.Reason == reason })
+}

@@ -1,0 +1,125 @@
+package decide
+
+import (
+	"fmt"
+	"time"
+)
+
+const override = `To fail over regardless: failover-monitor failover --force --reason "..."`
+
+// holds returns what would stop a failover from the active site now, in the order of Holds.
+func holds(s Settings, st State, r Round, view sight, loss *time.Duration) []Finding {
+	var found []Finding
+	add := func(reason Reason, evidence, cure string) {
+		if evidence != "" {
+			found = append(found, Finding{Reason: reason, Evidence: evidence, Cure: cure})
+		}
+	}
+	if r.Latched {
+		add(Latched, "the breaker is latched, so nothing moves automatically.",
+			`Repair the active site, or move by hand with failover-monitor switchover. To re-arm: failover-monitor reset --reason "..."`)
+	}
+	if r.PausedUntil.After(r.End) {
+		add(Paused, fmt.Sprintf("the monitor is paused until %s.", r.PausedUntil.UTC().Format(time.RFC3339)),
+			`To lift the pause: failover-monitor unpause --reason "..."`)
+	}
+	add(NeverSeenHealthy, neverSeen(s, st.Memory.Seen, r.Active), "Check these probes for a typo. "+override)
+	if view.blind {
+		found = append(found, blindHold(r))
+	}
+	if !s.Database {
+		return found
+	}
+	if why := unready(st.Memory.Ledger, r.Standby); why != "" {
+		// The other two holds read the standby, so they have nothing to add.
+		add(StandbyNotReady, why, "Repair the standby's database. "+override)
+		return found
+	}
+	if !s.PromoteWhileStreaming {
+		add(StillStreaming, stillAlive(r), "Stop or power off the old primary, and the hold lifts by itself. "+override)
+	}
+	add(DataLoss, tooMuchLoss(s, r, loss), "Restore replication, or accept the loss. "+override)
+	return found
+}
+
+func blindHold(r Round) Finding {
+	return Finding{
+		Reason:   Blind,
+		Evidence: fmt.Sprintf("Neither %s nor anything outside it answers, so the monitor may be the one cut off.", r.Active.Name),
+		Cure:     "Check the monitor's network, and look at the site from elsewhere. " + override,
+	}
+}
+
+// neverSeen lets only probes that have been up give evidence.
+func neverSeen(s Settings, seen map[string]bool, site Site) string {
+	var strangers []Probe
+	if trigger := site.Trigger(); !seen[trigger.ID] {
+		strangers = append(strangers, trigger)
+	}
+	witnesses := site.witnesses()
+	unproven := filter(witnesses, func(p Probe) bool { return !seen[p.ID] })
+	if len(witnesses)-len(unproven) < s.Corroborate {
+		strangers = append(strangers, unproven...)
+	}
+	if len(strangers) == 0 {
+		return ""
+	}
+	return fmt.Sprintf("the monitor has never seen %s up.", describe(strangers))
+}
+
+// unready says why the standby's database must not be promoted, or returns "".
+func unready(ledger Ledger, standby Site) string {
+	db, subject := standby.Database, "the database at "+standby.Name
+	switch {
+	case !db.Reached:
+		return fmt.Sprintf("%s is unreachable (%s).", subject, db.Error)
+	case !db.Replica:
+		return subject + " is not a replica."
+	case ledger.Cluster != "" && db.Cluster != ledger.Cluster:
+		return fmt.Sprintf("%s belongs to another cluster (%s, not %s).", subject, db.Cluster, ledger.Cluster)
+	case ledger.Cluster != "" && db.Timeline > ledger.Timeline:
+		return fmt.Sprintf("%s has diverged: it is on timeline %d and the primary on %d.", subject, db.Timeline, ledger.Timeline)
+	case db.ReplayPaused:
+		return subject + " has replay paused."
+	case db.Unpromotable != "":
+		return fmt.Sprintf("%s cannot take over: %s.", subject, db.Unpromotable)
+	}
+	return ""
+}
+
+// stillAlive says why promoting now could leave two writable databases, or returns "".
+func stillAlive(r Round) string {
+	primary, link := r.Active.Database, r.Standby.Database.Receiver
+	switch {
+	case primary.Fenceable():
+		return ""
+	case primary.Primary():
+		return fmt.Sprintf("the primary still answers, and we cannot fence it: %s.", primary.Unfenceable)
+	case !link.Hears():
+		return ""
+	case link.Hidden:
+		return "the standby has a link to the primary whose status we may not read (grant pg_monitor), and we cannot fence the primary."
+	case link.Timeout == 0:
+		return "the standby's link to the primary is open, wal_receiver_timeout = 0 makes silence meaningless, and we cannot fence the primary."
+	}
+	return fmt.Sprintf("the standby heard the primary %s ago, and we cannot fence the primary.", span(link.Silence))
+}
+
+// tooMuchLoss says why promoting now would lose more than is allowed, or returns "".
+func tooMuchLoss(s Settings, r Round, loss *time.Duration) string {
+	limit := s.MaxDataLoss
+	if r.Active.Database.Fenceable() {
+		if !r.Standby.Database.Receiver.Hears() {
+			return "the primary still answers, but the standby is not streaming from it and so cannot catch up."
+		}
+		// The handover waits for the standby, so writes in flight between two samples are no loss.
+		limit = max(limit, s.Interval+s.Timeout)
+	}
+	switch {
+	case loss == nil:
+		return "we cannot tell how much the standby lacks: it has not been seen to reach any sampled position of the primary."
+	case *loss > limit:
+		return fmt.Sprintf("up to %s of writes are not known to have reached the standby, and max_data_loss is %s.", span(*loss), s.MaxDataLoss)
+	}
+	return ""
+}

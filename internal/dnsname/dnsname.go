@@ -1,0 +1,39 @@
+// Package dnsname gives a DNS name one spelling.
+package dnsname
+
+import (
+	"errors"
+	"regexp"
+	"strings"
+
+	"golang.org/x/net/idna"
+)
+
+var shape = regexp.MustCompile(`^(\*\.)?([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}$`)
+
+// Canonical returns name in lower-case ASCII, without a final dot. It may begin with "*.".
+func Canonical(name string) (string, error) {
+	ascii, err := idna.Punycode.ToASCII(strings.ToLower(strings.TrimSuffix(strings.TrimSpace(name), ".")))
+	if err != nil || !shape.MatchString(ascii) {
+		return name, errors.New("not a DNS name")
+	}
+	return ascii, nil
+}
+
+// Covers reports whether record, a canonical name or wildcard, is where host would be
+// looked up. A wildcard is taken to cover one label; deeper names usually have their own records.
+func Covers(record, host string) bool {
+	host, err := Canonical(host)
+	if err != nil {
+		return false
+	}
+	_, parent, _ := strings.Cut(host, ".")
+	return record == host || record == "*."+parent
+}
+
+// IsHost reports whether a canonical name could be a host's: it has a dot, no
+// wildcard, and is not a mistyped IP address.
+func IsHost(name string) bool {
+	dot := strings.LastIndexByte(name, '.')
+	return dot > 0 && name[0] != '*' && strings.Trim(name[dot+1:], "0123456789") != ""
+}

@@ -1,0 +1,148 @@
+package monitor
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/decide"
+)
+
+const (
+	checkChore   = "check"
+	choreTimeout = time.Minute
+	// auditRounds is how many intervals pass between reading a finished run's changes back.
+	auditRounds = 6
+)
+
+// chore is work that a round starts and does not wait for.
+type chore struct {
+	busy bool
+	due  time.Time
+}
+
+func (m *Monitor) choreNamed(name string) *chore {
+	if m.chores[name] == nil {
+		m.chores[name] = &chore{}
+	}
+	return m.chores[name]
+}
+
+// every starts do, without the lock, if it is due and not still running.
+func (m *Monitor) every(period time.Duration, name string, do func(context.Context)) {
+	c := m.choreNamed(name)
+	if c.busy || time.Now().Before(c.due) || m.life.Err() != nil {
+		return
+	}
+	c.busy, c.due = true, m.last.round.Start.Add(period)
+	m.work.Go(func() {
+		ctx, cancel := context.WithTimeout(m.life, choreTimeout)
+		defer cancel()
+		do(ctx)
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		c.busy = false
+	})
+}
+
+func (m *Monitor) doChores() {
+	if m.opts.DryRun != nil {
+		return
+	}
+	estate, round := m.estate, m.last.round
+	if estate.Heartbeat != nil && m.canPage() {
+		m.every(estate.HeartbeatEvery, "heartbeat", func(ctx context.Context) {
+			if err := estate.Heartbeat(ctx); err != nil && m.life.Err() == nil {
+				m.log.Warn("the heartbeat failed", "error", err)
+			}
+		})
+	}
+	if m.latch == nil && estate.CheckEvery > 0 && m.last.verdict.Reason == decide.Healthy {
+		m.every(estate.CheckEvery, checkChore, m.checkAndPage)
+	}
+	if m.run == nil || !m.run.Moved() || round.Start.Before(m.settled) {
+		return
+	}
+	run := *m.run
+	if run.Outcome != "" {
+		m.every(auditRounds*estate.Rule.Interval, "audit", func(ctx context.Context) { m.audit(ctx, estate, run) })
+	}
+	// The timelines keep us from fencing a database that a person has failed back to by other means.
+	if estate.FenceOnReturn && m.last.verdict.Raised(decide.TwoWritable) && round.Standby.Database.Timeline < round.Active.Database.Timeline {
+		m.every(0, "fence", func(ctx context.Context) { m.fenceReturned(ctx, estate, run.From) })
+	}
+}
+
+// canPage is false when every channel is failing. The heartbeat then stops, so that the outside service pages.
+func (m *Monitor) canPage() bool {
+	failing := m.outbox.Failing()
+	for _, failure := range failing {
+		if failure == "" {
+			return true
+		}
+	}
+	return len(failing) == 0
+}
+
+func (m *Monitor) fenceReturned(ctx context.Context, estate *Estate, site string) {
+	if err := estate.Sites[site].Database.Fence(ctx); err != nil {
+		m.log.Error("cannot fence the old primary", "site", site, "error", err)
+		return
+	}
+	m.outbox.Post(fmt.Sprintf("The old primary at %s came back writable and has been fenced. Check it for writes that it took in between.", site))
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.record(Event{Command: "fence", By: "failover-monitor", Reason: "fence_on_return", Detail: "fenced the old primary at " + site})
+}
+
+// audit pages if something has undone a change of the run. It repairs nothing.
+func (m *Monitor) audit(ctx context.Context, estate *Estate, run actions.Run) {
+	for _, step := range run.Steps {
+		i := slices.IndexFunc(estate.Plan, func(s actions.Stage) bool { return s.Name == step.Name && s.Digest == step.Digest })
+		if i < 0 || step.Status != actions.Done || (step.Role != actions.Route && step.Role != actions.Prepare) {
+			continue
+		}
+		plan, err := estate.Plan[i].Step.Plan(ctx, actions.Move{From: run.From, To: run.To, Messenger: messenger{m}})
+		if err != nil {
+			m.log.Warn("cannot read a finished step back", "name", step.Name, "error", err)
+			continue
+		}
+		m.mu.Lock()
+		if m.run != nil && m.run.ID == run.ID && !m.executing {
+			m.pageWhen(len(plan.Changes) > 0, alert.Message{
+				Key: runPrefix + run.ID + "/undone/" + step.Name, Urgent: true,
+				Summary: m.clean(fmt.Sprintf("Something has undone the step %s, although %s is active. Needed again: %s", step.Name, run.To, strings.Join(plan.Changes, "; "))),
+				Cure:    "Find what changed it, such as Terraform or a GitOps controller, stop that, and restore the values.",
+			}, "faults.md#undone")
+		}
+		m.mu.Unlock()
+	}
+}
+
+// checkAndPage pages when two checks in a row fail, and resolves when one passes.
+func (m *Monitor) checkAndPage(ctx context.Context) {
+	readiness := m.Check(ctx)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.life.Err() != nil || m.latch != nil {
+		return
+	}
+	before := m.readiness
+	m.readiness = &readiness
+	// A pause is a person's own doing, and ends by itself.
+	failures := readiness.failures(string(decide.Paused))
+	switch {
+	case len(failures) == 0:
+		m.outbox.Resolve(notReadyKey)
+	case before == nil || len(before.failures(string(decide.Paused))) == 0:
+		m.choreNamed(checkChore).due = time.Time{}
+	default:
+		m.raise(alert.Message{
+			Key: notReadyKey, Summary: m.clean("A failover would not work now: " + strings.Join(failures, "; ")), Cure: "Run failover-monitor check.",
+		}, "faults.md#"+notReadyKey)
+	}
+}

@@ -1,0 +1,75 @@
+// Package monitor is the loop that observes, decides, acts and reports, and the
+// operations that a person can ask of it.
+package monitor
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/decide"
+	"failover-monitor/probes"
+)
+
+// Estate is everything that one configuration gives the monitor. It never changes; a reload brings another.
+type Estate struct {
+	Name             string
+	Primary, Standby string
+	Rule             decide.Settings
+	// Recheck is the time between rounds while the trigger probe is down.
+	Recheck       time.Duration
+	FenceOnReturn bool
+	// Runbooks is the folder or URL that pages point to.
+	Runbooks string
+
+	Sites    map[string]Site
+	Canaries []Probe
+	Plan     []actions.Stage
+	Channels []alert.Channel
+
+	// Heartbeat, if set, tells an outside service that rounds are being completed.
+	Heartbeat      func(context.Context) error
+	HeartbeatEvery time.Duration
+	// CheckEvery is the time between readiness checks, or zero for none.
+	CheckEvery time.Duration
+}
+
+// Site is how to look at one site.
+type Site struct {
+	Probes []Probe
+	// Database is nil unless the plan promotes PostgreSQL.
+	Database Database
+}
+
+// Probe is one probe. Check must return soon after ctx ends.
+type Probe struct {
+	Name, ID string
+	Trigger  bool
+	Check    func(context.Context) probes.Result
+}
+
+// Database is a site's PostgreSQL server.
+type Database interface {
+	Sample(context.Context) decide.Database
+	Fence(context.Context) error
+}
+
+// Runbook returns where the runbook with the given file name is, or "".
+func (e *Estate) Runbook(name string) string {
+	if e.Runbooks == "" {
+		return ""
+	}
+	return strings.TrimSuffix(e.Runbooks, "/") + "/" + name
+}
+
+// other returns the site that is not the given one.
+func (e *Estate) other(site string) string {
+	if site == e.Primary {
+		return e.Standby
+	}
+	return e.Primary
+}
+
+func (e *Estate) has(site string) bool { return site == e.Primary || site == e.Standby }

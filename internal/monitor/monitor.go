@@ -1,0 +1,235 @@
+package monitor
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"sync"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/breaker"
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/decide"
+)
+
+// Options are what stays the same across reloads.
+type Options struct {
+	Breaker *breaker.Breaker
+	Log     *slog.Logger
+	// Clean removes secrets and control characters from text that came from outside.
+	Clean func(string) string
+	// Writable proves that the latch and the journal could be written. It is Breaker.Writable unless set.
+	Writable func() error
+	// Progress, if set, is called from the loop at least every ProgressEvery, and only while the loop is healthy.
+	Progress      func(sentence string)
+	ProgressEvery time.Duration
+	// Mute keeps every message in the log.
+	Mute bool
+	// DryRun, if set, is given the plan once per outage, in place of any action.
+	DryRun func(Rehearsal)
+}
+
+// Monitor watches one estate. Its operations also work when Run is not running.
+type Monitor struct {
+	opts   Options
+	store  *breaker.Breaker
+	log    *slog.Logger
+	clean  func(string) string
+	outbox *alert.Outbox
+
+	// life ends with Close. Runs and chores belong to it, not to whoever asked for them.
+	life context.Context
+	stop context.CancelFunc
+	work sync.WaitGroup
+
+	// mu guards the rest. It is held across disk writes, and never across the network.
+	mu     sync.Mutex
+	estate *Estate
+	standing
+	pause    Pause
+	pauseErr string
+
+	looping bool
+	rule    decide.State
+	last    view
+	judged  chan struct{} // closed and replaced after each round
+	// settled is when the sites last changed. A round that began earlier saw them in passing.
+	settled time.Time
+
+	executing bool
+	waiting   bool      // the run is at its gate, for want of evidence
+	rehearsed time.Time // the outage whose plan a dry run has printed
+	chores    map[string]*chore
+	storage   storage
+	readiness *Readiness
+	reloadErr string
+	tally     tally
+}
+
+// New reads the stored state. Pages that an earlier process left are sent from now on.
+func New(estate *Estate, opts Options) *Monitor {
+	if opts.Writable == nil {
+		opts.Writable = opts.Breaker.Writable
+	}
+	m := &Monitor{
+		opts: opts, store: opts.Breaker, log: opts.Log, clean: opts.Clean, estate: estate,
+		outbox: alert.Open(opts.Breaker, opts.Log, opts.Clean),
+		judged: make(chan struct{}), chores: map[string]*chore{}, tally: newTally(),
+	}
+	m.life, m.stop = context.WithCancel(context.Background())
+	var err error
+	if m.rule.Memory, err = breaker.Load[decide.Memory](m.store, memoryDocument); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		m.log.Error("starting without memory of earlier rounds; probes must be seen up again", "error", err)
+	}
+	m.refresh()
+	m.connect()
+	return m
+}
+
+func (m *Monitor) connect() {
+	if !m.opts.Mute {
+		m.outbox.SetChannels(m.estate.Channels)
+	}
+}
+
+// Close stops all work. A run in progress stays open, and the next process resumes it.
+func (m *Monitor) Close() {
+	m.mu.Lock()
+	m.stop()
+	m.mu.Unlock()
+	m.work.Wait()
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	_ = m.outbox.Flush(ctx) // What is left stays on disk.
+	m.outbox.Close()
+}
+
+// Run probes and decides until ctx ends.
+func (m *Monitor) Run(ctx context.Context) {
+	m.start()
+	var tick <-chan time.Time
+	if m.opts.ProgressEvery > 0 {
+		ticker := time.NewTicker(m.opts.ProgressEvery)
+		defer ticker.Stop()
+		tick = ticker.C
+	}
+	// due keeps the cadence: a round's own duration does not delay the next.
+	for due := time.Now(); ; {
+		m.mu.Lock()
+		estate := m.estate
+		m.mu.Unlock()
+		done := make(chan observation, 1)
+		go func() { done <- m.observe(ctx, estate) }()
+		seen, ok := await(ctx, m, done, tick, time.Now().Add(2*estate.Rule.Timeout+time.Second))
+		if !ok {
+			return
+		}
+		if due = due.Add(m.judge(estate, seen)); due.Before(time.Now()) {
+			due = time.Now()
+		}
+		m.progress()
+		if _, ok := await(ctx, m, time.After(time.Until(due)), tick, due); !ok {
+			return
+		}
+	}
+}
+
+// await receives from c. It reports progress until overdue, so that a round which hangs starves the watchdog.
+func await[T any](ctx context.Context, m *Monitor, c <-chan T, tick <-chan time.Time, overdue time.Time) (value T, ok bool) {
+	for {
+		select {
+		case value = <-c:
+			return value, ctx.Err() == nil
+		case <-ctx.Done():
+			return value, false
+		case now := <-tick:
+			if now.Before(overdue) {
+				m.progress()
+			}
+		}
+	}
+}
+
+func (m *Monitor) progress() {
+	if m.opts.Progress != nil {
+		m.mu.Lock()
+		_, _, sentence := m.account()
+		m.mu.Unlock()
+		m.opts.Progress(sentence)
+	}
+}
+
+// start resumes an open run at once: one that has committed must not wait for a round.
+func (m *Monitor) start() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.looping = true
+	m.outbox.Resolve(reloadKey)
+	m.outbox.Resolve(StartKey)
+	if m.deciding() && m.run.Kind == actions.Automatic {
+		m.rule = m.rule.Resume(m.estate.Rule, m.run.From, m.run.OutageAt, m.run.Evidence.At)
+	}
+	m.carryOn()
+}
+
+// judge applies the rule to a round, acts on the verdict, and returns the time until the next round.
+func (m *Monitor) judge(estate *Estate, seen observation) time.Duration {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.refresh()
+	round := m.round(seen)
+	var verdict decide.Verdict
+	m.rule, verdict = decide.Next(estate.Rule, m.rule, round)
+	m.last = view{round, verdict, m.rule}
+	close(m.judged)
+	m.judged = make(chan struct{})
+
+	m.storage.refused = nil
+	switch {
+	case m.latch != nil:
+		m.carryOn()
+	case verdict.Reason != decide.Confirmed || !round.Start.After(m.settled):
+	case m.opts.DryRun != nil:
+		m.rehearseOnce(m.last)
+	default:
+		m.storage.refused = m.begin(outageRun(m.estate, m.last), m.roundGate)
+	}
+
+	m.keepMemory()
+	m.checkStorage()
+	m.page()
+	m.doChores()
+	m.tally.round(round)
+	state, reason := m.noteState()
+	m.log.Info("round", "state", state, "reason", reason, "failures", verdict.Failures, "active", round.Active.Name,
+		slog.Group("site", round.Active.Name, summary(round.Active), round.Standby.Name, summary(round.Standby)))
+	if round.Active.Trigger().Health == decide.Down && !round.Latched {
+		return estate.Recheck
+	}
+	return estate.Rule.Interval
+}
+
+// Reload takes a new configuration for the rounds to come. A run keeps the plan that it began with.
+func (m *Monitor) Reload(estate *Estate) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.estate, m.reloadErr = estate, ""
+	m.connect()
+	m.outbox.Resolve(reloadKey)
+	m.choreNamed(checkChore).due = time.Time{}
+	m.log.Info("configuration reloaded")
+}
+
+// RejectReload records that the configuration on disk is not the one in use.
+func (m *Monitor) RejectReload(err error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.reloadErr = m.clean(err.Error())
+	m.log.Error("reload rejected; keeping the old configuration", "error", m.reloadErr)
+	m.raise(alert.Message{
+		Key: reloadKey, Summary: "A reload was rejected, and the old configuration is still in use: " + m.reloadErr,
+		Cure: "Correct it and reload again. Until then, a restart may fail.",
+	}, "faults.md#"+reloadKey)
+}

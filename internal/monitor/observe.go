@@ -1,0 +1,112 @@
+package monitor
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"time"
+
+	"failover-monitor/internal/decide"
+)
+
+// observation is a round before the sites have been given their roles, which may change while it runs.
+type observation struct {
+	start, end time.Time
+	sites      map[string]*decide.Site
+	canaries   []decide.Probe
+}
+
+// observe runs every probe and samples both databases, all at once and under one deadline.
+func (m *Monitor) observe(ctx context.Context, estate *Estate) observation {
+	seen := observation{start: time.Now(), sites: map[string]*decide.Site{}}
+	ctx, cancel := context.WithTimeout(ctx, estate.Rule.Timeout)
+	defer cancel()
+	var wg sync.WaitGroup
+	check := func(probes []Probe) []decide.Probe {
+		results := make([]decide.Probe, len(probes))
+		for i, p := range probes {
+			wg.Go(func() {
+				r := p.Check(ctx)
+				results[i] = decide.Probe{
+					Name: p.Name, ID: p.ID, Trigger: p.Trigger, Health: decide.Health(r.State), Cause: m.clean(r.Cause),
+					Answered: r.Answered, Latency: r.Latency, CertExpiry: r.CertExpiry,
+				}
+			})
+		}
+		return results
+	}
+	for name, site := range estate.Sites {
+		result := &decide.Site{Name: name, Probes: check(site.Probes)}
+		seen.sites[name] = result
+		if site.Database != nil {
+			wg.Go(func() {
+				result.Database = site.Database.Sample(ctx)
+				result.Database.Error = m.clean(result.Database.Error)
+			})
+		}
+	}
+	seen.canaries = check(estate.Canaries)
+	wg.Wait()
+	seen.end = time.Now()
+	return seen
+}
+
+// round gives the sites their roles as they stand now.
+func (m *Monitor) round(seen observation) decide.Round {
+	m.guessActive(seen)
+	active := m.active()
+	return decide.Round{
+		Start: seen.start, End: seen.end, Active: *seen.sites[active], Standby: *seen.sites[m.estate.other(active)],
+		Canaries: seen.canaries, Latched: m.latch != nil && !m.deciding(), PausedUntil: m.pause.Until,
+	}
+}
+
+// view is a judged round.
+type view struct {
+	round   decide.Round
+	verdict decide.Verdict
+	// rule is the state after the round.
+	rule decide.State
+}
+
+// peek judges an extra round on a copy of the rule's state, so that looking cannot hurry the count.
+func (m *Monitor) peek(ctx context.Context) view {
+	m.mu.Lock()
+	m.refresh()
+	estate, v := m.estate, view{rule: m.rule}
+	m.mu.Unlock()
+	// A busy standby is always a moment behind, so a first sample may show no position that it has reached.
+	for range 3 {
+		seen := m.observe(ctx, estate)
+		m.mu.Lock()
+		v.round = m.round(seen)
+		m.mu.Unlock()
+		v.rule, v.verdict = decide.Next(estate.Rule, v.rule, v.round)
+		if v.verdict.Loss != nil || !v.round.Active.Database.Primary() || !v.round.Standby.Database.Receiver.Hears() {
+			break
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
+	return v
+}
+
+// fresh reports whether the round is no older than one interval, by either clock.
+func (v view) fresh(interval time.Duration) bool {
+	return !v.round.End.IsZero() && max(time.Since(v.round.End), time.Since(v.round.End.Round(0))) <= interval
+}
+
+// summary words a site's results for the log.
+func summary(site decide.Site) string {
+	var parts []string
+	for _, p := range site.Probes {
+		part := p.Name + " " + string(p.Health)
+		if p.Cause != "" {
+			part += " (" + p.Cause + ")"
+		}
+		parts = append(parts, part)
+	}
+	if role := databaseRole(site.Database); role != "" {
+		parts = append(parts, "postgres "+role)
+	}
+	return strings.Join(parts, ", ")
+}

@@ -1,0 +1,213 @@
+package monitor
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/decide"
+)
+
+// Request asks for one operation. The command line, the HTTP API and the page all send these.
+type Request struct {
+	// Command is failover, switchover, approve, resume, pause, unpause or reset.
+	Command string `json:"-"`
+	// By is who asks, as the caller has established it.
+	By     string `json:"by,omitempty"`
+	Reason string `json:"reason"`
+	Force  bool   `json:"force,omitempty"`
+	// DryRun makes failover and switchover return their plan and change nothing.
+	DryRun bool `json:"dry_run,omitempty"`
+	// To is the site to switch over to. For a failover it is optional, and guards against a stale view.
+	To string `json:"to,omitempty"`
+	// For is the length of a pause.
+	For string `json:"for,omitempty"`
+	// Skip names steps that resume leaves out.
+	Skip []string `json:"skip,omitempty"`
+	// Outage, if set, limits an approval to the outage that began then.
+	Outage time.Time `json:"outage,omitzero"`
+}
+
+// Moves reports whether the request is for a failover or a switchover.
+func (r Request) Moves() bool { return r.Command == "failover" || r.Command == "switchover" }
+
+// Validate returns a *BadRequestError for what is wrong whatever the state.
+func (r Request) Validate() error {
+	switch length, err := time.ParseDuration(r.For); {
+	case r.DryRun && !r.Moves():
+		return &BadRequestError{"only failover and switchover have a dry run"}
+	case r.Command == "switchover" && r.To == "":
+		return &BadRequestError{"name the site to move to, with --to"}
+	case r.Command == "pause" && (err != nil || length <= 0 || length > longestPause):
+		return &BadRequestError{fmt.Sprintf("a pause needs a length of up to %.0fh, such as --for 2h or --for 30m", longestPause.Hours())}
+	case strings.TrimSpace(r.Reason) == "" && !r.DryRun:
+		return &BadRequestError{`say why, with --reason "..."; it goes into the history`}
+	}
+	return nil
+}
+
+// Result is the answer to a Request.
+type Result struct {
+	Message string `json:"message"`
+	// Run is the ID of the run that is now executing, if the request started one.
+	Run string `json:"run,omitempty"`
+	// Overrode lists what Force overrode.
+	Overrode []Hold     `json:"overrode,omitempty"`
+	Plan     *Rehearsal `json:"plan,omitempty"`
+}
+
+// BadRequestError is a request that could never succeed as it is.
+type BadRequestError struct{ Text string }
+
+func (e *BadRequestError) Error() string { return e.Text }
+
+// RefusedError is a request that the present state forbids. Nothing was changed.
+type RefusedError struct {
+	Text  string
+	Holds []Hold
+}
+
+func (e *RefusedError) Error() string {
+	var b strings.Builder
+	b.WriteString(e.Text)
+	for _, hold := range e.Holds {
+		fmt.Fprintf(&b, "\n  %s: %s\n    %s", hold.Reason, hold.Evidence, hold.Cure)
+	}
+	return b.String()
+}
+
+func refusef(format string, args ...any) error {
+	return &RefusedError{Text: fmt.Sprintf(format, args...)}
+}
+
+// Do carries out a request. If it starts a run it returns at once, and Status shows the progress.
+func (m *Monitor) Do(ctx context.Context, request Request) (Result, error) {
+	request.By, request.Reason = m.clean(request.By), m.clean(request.Reason)
+	if err := request.Validate(); err != nil {
+		return Result{}, err
+	}
+	switch request.Command {
+	case "failover":
+		return m.move(ctx, actions.Manual, request)
+	case "switchover":
+		return m.move(ctx, actions.Switchover, request)
+	case "approve":
+		return m.approve(ctx, request)
+	case "resume":
+		return m.resume(ctx, request)
+	case "pause":
+		return m.setPause(request)
+	case "unpause":
+		return m.unpause(request)
+	case "reset":
+		return m.reset(ctx, request)
+	}
+	return Result{}, &BadRequestError{"no such command; use failover, switchover, approve, resume, pause, unpause or reset"}
+}
+
+// done records a request that has been carried out, and tells the team.
+func (m *Monitor) done(request Request, message string, overrode ...decide.Finding) Result {
+	if len(overrode) > 0 {
+		message += " Forced past: " + strings.Join(reasons(overrode), ", ") + "."
+	}
+	result := Result{Message: message, Overrode: holdsOf(overrode)}
+	event := Event{Command: request.Command, By: request.By, Reason: request.Reason, Detail: message}
+	if m.run != nil {
+		event.Run = m.run.ID
+	}
+	m.record(event)
+	m.outbox.Post(fmt.Sprintf("%s by %s (%s): %s", request.Command, request.By, request.Reason, message))
+	m.noteState()
+	return result
+}
+
+func reasons(findings []decide.Finding) []string {
+	var codes []string
+	for _, f := range findings {
+		codes = append(codes, string(f.Reason))
+	}
+	return codes
+}
+
+// look takes a fresh view for a request that must not meet a run in progress. The
+// function that it returns is called with the lock held, just before acting, and
+// refuses if anything has moved since.
+func (m *Monitor) look(ctx context.Context) (view, func() error, error) {
+	identity := func() (string, error) {
+		if m.refresh(); m.executing {
+			return "", refusef("run %s is in progress; follow it with failover-monitor status", m.run.ID)
+		}
+		if m.latch == nil {
+			return "", nil
+		}
+		return "latched " + m.latch.Run, nil
+	}
+	m.mu.Lock()
+	before, err := identity()
+	m.mu.Unlock()
+	if err != nil {
+		return view{}, nil, err
+	}
+	return m.peek(ctx), func() error {
+		now, err := identity()
+		if err == nil && now != before {
+			err = refusef("the breaker changed meanwhile; look at failover-monitor status and ask again")
+		}
+		return cmp.Or(err, ctx.Err())
+	}, nil
+}
+
+// reset clears the breaker once the estate is as it was before the failover.
+func (m *Monitor) reset(ctx context.Context, request Request) (Result, error) {
+	v, unchanged, err := m.look(ctx)
+	if err != nil {
+		return Result{}, err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if err := unchanged(); err != nil {
+		return Result{}, err
+	}
+	if m.latch == nil {
+		return Result{Message: "The breaker is clear already."}, nil
+	}
+	objections := resetObjections(m.estate, v)
+	if len(objections) > 0 && !request.Force {
+		return Result{}, &RefusedError{"not resetting; --force overrides this", holdsOf(objections)}
+	}
+	if err := m.store.Clear(); err != nil {
+		return Result{}, fmt.Errorf("%w; a file that root made must be removed by root", err)
+	}
+	result := m.done(request, fmt.Sprintf("The breaker is clear. %s is the active site, and the monitor is armed.", m.estate.Primary), objections...)
+	m.standing, m.settled, m.last, m.readiness = standing{}, time.Now(), view{}, nil
+	m.choreNamed(checkChore).due = time.Time{}
+	m.pageRun()
+	m.outbox.Resolve(unexplainedKey)
+	m.noteState()
+	return result, nil
+}
+
+func resetObjections(estate *Estate, v view) []decide.Finding {
+	object := func(reason decide.Reason, evidence, cure string) []decide.Finding {
+		return []decide.Finding{{Reason: reason, Evidence: evidence, Cure: cure}}
+	}
+	const rebuild = "Follow runbooks/failback.md."
+	active, standby := v.round.Active, v.round.Standby
+	switch {
+	case active.Name != estate.Primary:
+		return object("primary_not_active", fmt.Sprintf("%s is active, and a clear breaker would mean that %s is.", active.Name, estate.Primary), rebuild)
+	case active.Trigger().Health != decide.Up:
+		return object("primary_not_healthy", v.verdict.Sentence, "Repair it first; re-arming now could start a failover.")
+	case !estate.Rule.Database:
+		return nil
+	case !active.Database.Writable():
+		return object("primary_not_writable", fmt.Sprintf("the database at %s is %s.", active.Name, databaseRole(active.Database)),
+			"If a halted run fenced it, failover-monitor resume drops that run and lifts the fence.")
+	case !standby.Database.Replica || !standby.Database.Receiver.Hears() || standby.Database.Cluster != active.Database.Cluster:
+		return object("no_replica", fmt.Sprintf("the database at %s is %s, and is not streaming from %s.", standby.Name, databaseRole(standby.Database), active.Name), rebuild)
+	}
+	return nil
+}

@@ -1,0 +1,158 @@
+package monitor
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/breaker"
+	"failover-monitor/internal/decide"
+	"failover-monitor/internal/report"
+)
+
+// outageRun returns the run for an outage that meets the rule.
+func outageRun(estate *Estate, v view) actions.Run {
+	run := actions.Run{
+		Kind: actions.Automatic, From: v.round.Active.Name, To: v.round.Standby.Name, Reason: v.verdict.Evidence, OutageAt: v.verdict.Since,
+	}
+	run.Evidence = evidence(estate, v, run)
+	return run
+}
+
+// begin makes the journal and then the latch durable, and only then starts the run.
+// A journal that no latch names is history, so a crash between the two changes nothing.
+func (m *Monitor) begin(run actions.Run, gate actions.Gate) error {
+	run.StartedAt = time.Now()
+	run.ID = strings.Replace(run.StartedAt.UTC().Format("20060102-150405.000"), ".", "-", 1)
+	run.Begin(m.estate.Plan)
+	if err := breaker.Save(m.store, journalPrefix+run.ID, run); err != nil {
+		return err
+	}
+	latch := breaker.Latch{Run: run.ID, From: run.From, To: run.To, At: run.StartedAt, Reason: run.Reason}
+	write := m.store.Trip
+	if m.latch != nil {
+		previous := *m.latch
+		previous.Previous, previous.Active = nil, run.From
+		latch.Previous, write = &previous, m.store.Update
+	}
+	if err := write(latch); err != nil {
+		if now, _ := m.store.Latch(); now == nil || now.Run != run.ID {
+			_ = m.store.Delete(journalPrefix + run.ID) // Or each round would leave another.
+		}
+		return err
+	}
+	m.standing = standing{latch: &latch, run: &run}
+	m.log.Warn("run begins", "run", run.ID, "kind", run.Kind, "from", run.From, "to", run.To, "cause", report.Cause(run))
+	m.launch(gate)
+	return nil
+}
+
+// carryOn takes up whatever a crash or a failing disk left undone.
+func (m *Monitor) carryOn() {
+	switch {
+	case m.executing || m.run == nil || m.opts.DryRun != nil:
+	case m.run.Outcome != "":
+		m.storage.refused = m.settle()
+	case m.resumable():
+		// The latch that we read may never have reached stable storage.
+		if err := m.store.Update(*m.latch); err != nil && !m.run.Committed {
+			m.storage.refused = err
+			return
+		}
+		m.log.Warn("run resumes", "run", m.run.ID, "committed", m.run.Committed)
+		m.launch(m.resumedGate(*m.run))
+	}
+}
+
+// launch executes m.run beside the loop, which goes on probing.
+func (m *Monitor) launch(gate actions.Gate) {
+	if m.life.Err() != nil {
+		return
+	}
+	runner := actions.Runner{Plan: m.estate.Plan, Journal: journal{m}, Gate: gate, Messenger: messenger{m}, Clean: m.clean}
+	run := *m.run
+	m.executing = true
+	m.noteState()
+	m.work.Go(func() {
+		run, err := runner.Execute(m.life, run)
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.executing, m.waiting = false, false
+		m.finish(run, err)
+	})
+}
+
+func (m *Monitor) finish(run actions.Run, err error) {
+	switch {
+	case errors.Is(err, context.Canceled):
+		m.log.Warn("run interrupted; the next start resumes it", "run", run.ID)
+		return
+	case run.Outcome == "":
+		m.storage.refused = err
+	default:
+		m.log.Warn("run ends", "run", run.ID, "outcome", run.Outcome, "why", run.Why, "recovery", report.Recovery(run), "loss", report.Loss(run))
+		if run.Outcome == actions.Dropped {
+			m.outbox.Post(report.Text(run))
+		}
+		// What the probes saw while the sites were changing says nothing about them now.
+		m.rule, m.settled = decide.State{Memory: m.rule.Memory}, time.Now()
+		m.tally.ended(run)
+		m.storage.refused = m.settle()
+		m.pruneHistory()
+	}
+	m.pageRun()
+	m.pageStorage()
+	m.noteState()
+}
+
+// journal is the runner's way to the disk, and the monitor's way to follow the run.
+type journal struct{ m *Monitor }
+
+func (j journal) Save(run actions.Run) error {
+	m := j.m
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for i, step := range run.Steps {
+		before := m.run.Steps[i]
+		for _, note := range step.Notes[min(len(before.Notes), len(step.Notes)):] {
+			m.log.Info("step", "name", step.Name, "note", note.Text)
+		}
+		if step.Status != before.Status || step.Result != before.Result {
+			m.log.Info("step", "name", step.Name, "status", step.Status, "result", step.Result)
+		}
+	}
+	m.waiting = false
+	if run.Moved() && !m.run.Moved() {
+		m.settled = time.Now()
+	}
+	err := m.saveRun(run)
+	if err != nil {
+		m.storage.failed = err
+		m.pageStorage()
+	}
+	m.pageRun()
+	return err
+}
+
+func (m *Monitor) saveRun(run actions.Run) error {
+	err := breaker.Save(m.store, journalPrefix+run.ID, run)
+	m.run, m.unsaved = &run, err != nil
+	return err
+}
+
+// evidence is what the steps of run need to know from a round.
+func evidence(estate *Estate, v view, run actions.Run) actions.Evidence {
+	forced := func(reason decide.Reason) bool {
+		// An unready standby hides the other two holds, so forcing it forces them.
+		return slices.Contains(run.Forced, string(reason)) || slices.Contains(run.Forced, string(decide.StandbyNotReady))
+	}
+	e := actions.Evidence{At: v.round.End, Fence: v.round.Active.Database.Fenceable(), Loss: v.verdict.Loss}
+	if run.Kind != actions.Switchover {
+		e.Unfenced = estate.Rule.PromoteWhileStreaming || forced(decide.StillStreaming)
+		e.Lossy = e.Fence && forced(decide.DataLoss) && !v.round.Standby.Database.Receiver.Hears()
+	}
+	return e
+}

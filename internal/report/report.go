@@ -1,0 +1,149 @@
+// Package report words a run for people.
+package report
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"failover-monitor/actions"
+)
+
+const clock = "15:04:05.000"
+
+// Title names the run, as in "Failover from helsinki to nuremberg".
+func Title(run actions.Run) string {
+	kind := "Failover"
+	if run.Kind == actions.Switchover {
+		kind = "Switchover"
+	}
+	return fmt.Sprintf("%s from %s to %s", kind, run.From, run.To)
+}
+
+// Cause says why the run began, and at whose word.
+func Cause(run actions.Run) string {
+	cause := run.Reason
+	if run.By != "" {
+		cause += " (" + run.By + ")"
+	}
+	if len(run.Forced) > 0 {
+		cause += " Forced past: " + strings.Join(run.Forced, ", ") + "."
+	}
+	return cause
+}
+
+// Outcome is the run's outcome or, while only reports are left, the one that it will have.
+func Outcome(run actions.Run) string {
+	has := func(match func(actions.StepRecord) bool) bool { return slices.ContainsFunc(run.Steps, match) }
+	switch {
+	case run.Outcome != "":
+		return string(run.Outcome)
+	case has(func(s actions.StepRecord) bool { return s.Status == actions.Failed }):
+		return string(actions.Incomplete)
+	case has(func(s actions.StepRecord) bool {
+		return s.Role != actions.Report && (s.Status == actions.Pending || s.Status == actions.Running)
+	}):
+		return "unfinished"
+	}
+	return string(actions.Complete)
+}
+
+// Recovery words the time to recover.
+func Recovery(run actions.Run) string {
+	took, ok := run.Recovery()
+	switch {
+	case !ok || run.Outcome == actions.Dropped:
+		return "not reached"
+	case run.OutageAt.IsZero():
+		return Duration(took) + " from the start of the run"
+	}
+	return Duration(took) + " from the first failed probe"
+}
+
+func promoted(run actions.Run) bool {
+	return (run.Committed || run.Moved()) && slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Role == actions.Promote })
+}
+
+// lossless reports whether the run itself fenced the old primary and waited for the standby.
+func lossless(run actions.Run) bool {
+	return run.Evidence.Fence && !run.Evidence.Lossy &&
+		slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Role == actions.Promote && s.Crossed })
+}
+
+// Loss words the estimated data loss.
+func Loss(run actions.Run) string {
+	switch e := run.Evidence; {
+	case !promoted(run):
+		return "none; no database was promoted"
+	case lossless(run):
+		return "none; the old primary was fenced and the standby caught up"
+	case e.Loss == nil:
+		return "unknown"
+	case *e.Loss < 10*time.Millisecond:
+		return "none seen; writes after the last sample of the primary cannot be checked"
+	default:
+		return fmt.Sprintf("up to %s of writes, and any that the primary did not send after its last sample", Duration(*e.Loss))
+	}
+}
+
+// Duration rounds d to about three figures.
+func Duration(d time.Duration) string {
+	switch {
+	case d < time.Second:
+		return d.Round(time.Millisecond).String()
+	case d < time.Minute:
+		return d.Round(100 * time.Millisecond).String()
+	}
+	return d.Round(time.Second).String()
+}
+
+// Step words one step's state on a line.
+func Step(step actions.StepRecord) string {
+	line := fmt.Sprintf("%s: %s", step.Name, step.Status)
+	if step.Status == actions.Pending {
+		line = step.Name + ": not run"
+	}
+	if !step.EndedAt.IsZero() && step.Status != actions.Skipped {
+		line += " in " + Duration(step.EndedAt.Sub(step.StartedAt))
+	}
+	if step.Result != "" {
+		line += "; " + step.Result
+	}
+	return line
+}
+
+// Text is the run's timeline as plain text.
+func Text(run actions.Run) string {
+	const mostNotes = 20
+	var b strings.Builder
+	line := func(at time.Time, text string) {
+		stamp := ""
+		if !at.IsZero() {
+			stamp = at.UTC().Format(clock)
+		}
+		fmt.Fprintf(&b, "%-*s  %s\n", len(clock), stamp, text)
+	}
+	fmt.Fprintf(&b, "%s: %s (run %s, times in UTC)\n", Title(run), Outcome(run), run.ID)
+	if !run.OutageAt.IsZero() {
+		line(run.OutageAt, "first failed probe")
+	}
+	line(run.StartedAt, "decided: "+Cause(run))
+	for _, step := range run.Steps {
+		if step.Role == actions.Report && step.Status == actions.Running {
+			continue
+		}
+		line(step.StartedAt, Step(step))
+		for _, note := range step.Notes[:min(len(step.Notes), mostNotes)] {
+			line(time.Time{}, "  "+note.Text)
+		}
+		if more := len(step.Notes) - mostNotes; more > 0 {
+			line(time.Time{}, fmt.Sprintf("  and %d more", more))
+		}
+	}
+	if run.Why != "" {
+		line(run.EndedAt, "dropped: "+run.Why)
+	}
+	fmt.Fprintf(&b, "Time to recover: %s\nEstimated data loss: %s", Recovery(run), Loss(run))
+	return b.String()
+}

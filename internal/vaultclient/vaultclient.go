@@ -1,0 +1,155 @@
+// Package vaultclient talks to one Vault server with an AppRole. It never unseals.
+package vaultclient
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/vault/api"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/remote"
+)
+
+// ErrRejected is in the error of a login that Vault refused.
+var ErrRejected = errors.New("rejects the AppRole login")
+
+// Lockout is a little longer than Vault remembers a failed login. Five within that
+// time would lock the role out, for its other users too.
+const Lockout = 16 * time.Minute
+
+// Role is how to log in.
+type Role struct {
+	RoleID    string `toml:"role_id" is:"secret,word"`
+	SecretID  string `toml:"secret_id" is:"secret,word"`
+	Mount     string `toml:"mount" default:"approle"`
+	Namespace string `toml:"namespace"`
+	CAFile    string `toml:"ca_file" is:"path"`
+}
+
+// Client is one server and one role.
+type Client struct {
+	api  *api.Client
+	role Role
+
+	mu         sync.Mutex
+	rejection  error
+	rejectedAt time.Time
+}
+
+// New returns a client that no VAULT_* variable can redirect or weaken.
+func New(address string, role Role) (*Client, error) {
+	transport := remote.Transport()
+	if role.CAFile != "" {
+		loader := &api.Config{HttpClient: &http.Client{Transport: transport}}
+		transport.TLSClientConfig = new(tls.Config)
+		if err := loader.ConfigureTLS(&api.TLSConfig{CACert: role.CAFile}); err != nil {
+			return nil, fmt.Errorf("cannot load ca_file: %w", err)
+		}
+	}
+	client, err := api.NewClient(&api.Config{Address: address, HttpClient: remote.Client(transport), MaxRetries: 0})
+	if err != nil {
+		return nil, fmt.Errorf("%w; correct or unset the VAULT_* variable", err)
+	}
+	client.ClearToken()
+	client.SetHeaders(http.Header{api.RequestHeaderName: {"true"}})
+	return &Client{api: client, role: role}, nil
+}
+
+// Address is the server's URL.
+func (c *Client) Address() string { return c.api.Address() }
+
+// Usable returns the server's version, or an error if it cannot serve requests.
+// A sealed server is a permanent failure: only a person can cure it.
+func (c *Client) Usable(ctx context.Context) (string, error) {
+	health, err := remote.Call(ctx, c.api.Sys().HealthWithContext)
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("Vault at %s: %w", c.Address(), short(err))
+	case !health.Initialized:
+		err = errors.New("is not initialised")
+	case health.Sealed:
+		err = errors.New("is sealed; a person must unseal it (vault operator unseal)")
+	case health.ReplicationDRMode == "secondary":
+		err = errors.New("is a disaster-recovery secondary; a person must promote it")
+	default:
+		return health.Version, nil
+	}
+	return "", actions.Permanent(fmt.Errorf("Vault at %s %w", c.Address(), err))
+}
+
+// Session is a login.
+type Session struct{ api *api.Client }
+
+// Login logs in. After a rejection it does not ask the server again until the lockout time has passed.
+func (c *Client) Login(ctx context.Context) (Session, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.rejection != nil && time.Since(c.rejectedAt) < Lockout {
+		return Session{}, c.rejection
+	}
+	client := c.api.WithNamespace(c.role.Namespace)
+	secret, err := remote.Call(ctx, func(ctx context.Context) (*api.Secret, error) {
+		body, err := json.Marshal(struct {
+			RoleID   string `json:"role_id"`
+			SecretID string `json:"secret_id"`
+		}{c.role.RoleID, c.role.SecretID})
+		if err != nil {
+			return nil, err
+		}
+		return client.Logical().WriteBytesWithContext(ctx, "auth/"+strings.Trim(c.role.Mount, "/")+"/login", body)
+	})
+	if err == nil && (secret == nil || secret.Auth == nil || secret.Auth.ClientToken == "") {
+		err = errors.New("the reply holds no token")
+	}
+	if remote.Refused(err) {
+		c.rejection = fmt.Errorf("Vault at %s %w: %w; check role_id and secret_id", c.Address(), ErrRejected, short(err))
+		c.rejectedAt = time.Now()
+		return Session{}, c.rejection
+	}
+	if err != nil {
+		return Session{}, fmt.Errorf("logging in to Vault at %s: %w", c.Address(), short(err))
+	}
+	client.SetToken(secret.Auth.ClientToken)
+	return Session{client}, nil
+}
+
+// Read returns one key of a secret in a KV version 2 engine.
+func (s Session) Read(ctx context.Context, mount, path, key string) (string, error) {
+	secret, err := remote.Call(ctx, func(ctx context.Context) (*api.KVSecret, error) { return s.api.KVv2(mount).Get(ctx, path) })
+	if errors.Is(err, api.ErrSecretNotFound) || (err == nil && secret.Data == nil) {
+		return "", actions.Permanent(fmt.Errorf("Vault has no secret %s/%s; create it, or correct the path", mount, path))
+	}
+	if err != nil {
+		return "", fmt.Errorf("reading %s/%s from Vault: %w", mount, path, short(err))
+	}
+	text, ok := secret.Data[key].(string)
+	if !ok {
+		return "", actions.Permanent(fmt.Errorf("the Vault secret %s/%s has no text under the key %q; add it, or correct the key", mount, path, key))
+	}
+	return text, nil
+}
+
+// Close revokes the token. If that fails, the token expires by itself.
+func (s Session) Close(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	_ = s.api.Auth().Token().RevokeSelfWithContext(ctx, "")
+}
+
+// short replaces the SDK's several lines with the server's own words, and keeps the classification.
+func short(err error) error {
+	response, ok := errors.AsType[*api.ResponseError](err)
+	failure, classified := errors.AsType[*actions.Failure](err)
+	if ok && classified {
+		failure.Err = fmt.Errorf("%s (HTTP %d)", strings.Join(response.Errors, "; "), response.StatusCode)
+	}
+	return err
+}

@@ -1,0 +1,154 @@
+package probes
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"os"
+	"regexp"
+	"slices"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+const (
+	maxBody   = 64 << 10
+	maxHeader = 64 << 10
+)
+
+// httpProbe speaks HTTP/1.1 on a connection of its own. With no http.Client there
+// is no pool, proxy or redirect that could answer in the site's place.
+type httpProbe struct {
+	request  *http.Request
+	statuses []int
+	body     *regexp.Regexp
+	tls      *tls.Config
+}
+
+func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
+	p := &httpProbe{
+		request:  &http.Request{Method: http.MethodGet, URL: u, Close: true, Header: http.Header{"User-Agent": {"failover-monitor"}}},
+		statuses: spec.Statuses,
+	}
+	if password, _ := u.User.Password(); u.User != nil {
+		p.request.SetBasicAuth(u.User.Username(), password)
+	}
+	for name, value := range spec.Headers {
+		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+			return nil, fmt.Errorf("the header %q has a character that HTTP forbids; remove it", name)
+		}
+		p.request.Header.Set(name, value)
+	}
+	p.request.Host = p.request.Header.Get("Host")
+	for _, status := range spec.Statuses {
+		if status < 200 || status > 599 {
+			return nil, fmt.Errorf("statuses holds %d; use HTTP statuses from 200 to 599", status)
+		}
+	}
+	var err error
+	if spec.BodyMatch != "" {
+		if p.body, err = regexp.Compile(spec.BodyMatch); err != nil {
+			return nil, fmt.Errorf("body_match is not a regular expression (%w); put a backslash before special characters", err)
+		}
+	}
+	if u.Scheme == "https" {
+		if p.tls, err = tlsConfig(spec, u.Hostname()); err != nil {
+			return nil, err
+		}
+	}
+	return p.look, nil
+}
+
+func tlsConfig(spec Spec, serverName string) (*tls.Config, error) {
+	config := &tls.Config{ServerName: serverName}
+	if spec.CAFile != "" {
+		pem, err := os.ReadFile(spec.CAFile)
+		if err != nil {
+			return nil, fmt.Errorf("cannot read ca_file: %w", err)
+		}
+		config.RootCAs = x509.NewCertPool()
+		if !config.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("ca_file %s holds no certificate; it must be in PEM form", spec.CAFile)
+		}
+	}
+	if (spec.CertFile == "") != (spec.KeyFile == "") {
+		return nil, errors.New("cert_file and key_file go together; set both")
+	}
+	if spec.CertFile != "" {
+		pair, err := tls.LoadX509KeyPair(spec.CertFile, spec.KeyFile)
+		if err != nil {
+			return nil, fmt.Errorf("cannot load cert_file and key_file: %w", err)
+		}
+		config.Certificates = []tls.Certificate{pair}
+	}
+	return config, nil
+}
+
+func (p *httpProbe) look(ctx context.Context, d *dialer) Result {
+	conn, err := d.dial(ctx)
+	if err != nil {
+		return failure(ctx, err)
+	}
+	defer conn.Close()
+	if p.tls == nil {
+		return p.exchange(ctx, conn)
+	}
+	secure := tls.Client(conn, p.tls)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		return failure(ctx, err)
+	}
+	result := p.exchange(ctx, secure)
+	result.CertExpiry = p.expiry(secure.ConnectionState().VerifiedChains[0])
+	return result
+}
+
+func (p *httpProbe) expiry(chain []*x509.Certificate) time.Time {
+	chain = slices.Clone(chain)
+	for _, own := range p.tls.Certificates {
+		chain = append(chain, own.Leaf)
+	}
+	return slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
+}
+
+func (p *httpProbe) exchange(ctx context.Context, conn net.Conn) Result {
+	// A server that rejects our certificate may close before the write, and only
+	// the read tells why. Any other write error fails the read as well.
+	_ = p.request.Write(conn)
+	reader := bufio.NewReader(io.LimitReader(conn, maxHeader+2*maxBody))
+	response, err := http.ReadResponse(reader, p.request) //nolint:bodyclose // Closing would drain it; the caller closes conn.
+	for err == nil && response.StatusCode < http.StatusOK {
+		response, err = http.ReadResponse(reader, p.request) //nolint:bodyclose // As above.
+	}
+	if err != nil {
+		return failure(ctx, err)
+	}
+	result := p.judge(ctx, response)
+	result.Answered = true
+	return result
+}
+
+func (p *httpProbe) judge(ctx context.Context, response *http.Response) Result {
+	good := response.StatusCode < http.StatusMultipleChoices
+	if len(p.statuses) > 0 {
+		good = slices.Contains(p.statuses, response.StatusCode)
+	}
+	if !good {
+		return Result{State: Down, Cause: fmt.Sprintf("HTTP %d", response.StatusCode)}
+	}
+	body, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
+	if err != nil {
+		return failure(ctx, err)
+	}
+	if p.body != nil && !p.body.Match(body) {
+		return Result{State: Down, Cause: "the body does not match body_match"}
+	}
+	return Result{State: Up}
+}

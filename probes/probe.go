@@ -1,0 +1,136 @@
+// Package probes looks at one endpoint and reports up, down or unknown, with a cause.
+//
+// Down is evidence about the site. Unknown is a fault on our side, or one that a
+// failover would not cure, and must never be used as evidence.
+package probes
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// State is what a probe concluded.
+type State string
+
+// The three conclusions.
+const (
+	Up      State = "up"
+	Down    State = "down"
+	Unknown State = "unknown"
+)
+
+// Result is one look at an endpoint.
+type Result struct {
+	State State
+	// Cause says why the state is not Up. It may hold text from the endpoint.
+	Cause string
+	// Answered is true when the far end itself spoke, whatever it said. A refusal
+	// does not count, because a firewall on our side produces the same.
+	Answered bool
+	Latency  time.Duration
+	// CertExpiry is the earliest expiry among the certificates in use, or zero.
+	CertExpiry time.Time
+}
+
+// Spec describes an endpoint. Only URL is required.
+type Spec struct {
+	// URL has the scheme http, https, tcp or postgres.
+	URL string
+	// Connect, a host or host:port, is dialled in place of the URL's host.
+	Connect string
+
+	// Statuses lists the HTTP statuses that count as up. The default is any 2xx.
+	Statuses []int
+	// BodyMatch is a regular expression that the HTTP body must match.
+	BodyMatch string
+	Headers   map[string]string
+
+	// CAFile replaces the system's roots. CertFile and KeyFile are a client certificate.
+	CAFile, CertFile, KeyFile string
+}
+
+// Probe looks at one endpoint, on a new connection each time. It is safe for concurrent use.
+type Probe struct {
+	dialer *dialer
+	look   lookFunc
+}
+
+type lookFunc func(context.Context, *dialer) Result
+
+type kind struct {
+	port  string
+	build func(Spec, *url.URL) (lookFunc, error)
+}
+
+var kinds = map[string]kind{
+	"http":       {"80", newHTTP},
+	"https":      {"443", newHTTP},
+	"tcp":        {"", newTCP},
+	"postgres":   {"5432", newPostgres},
+	"postgresql": {"5432", newPostgres},
+}
+
+// New validates spec and reads the files that it names.
+func New(spec Spec) (*Probe, error) {
+	u, err := url.Parse(spec.URL)
+	if err != nil || u.Hostname() == "" {
+		return nil, errors.New(`not a URL; write it like "https://api.example.com/health" or "tcp://db.example.com:5432"`)
+	}
+	k, ok := kinds[u.Scheme]
+	if !ok {
+		return nil, fmt.Errorf("cannot probe the scheme %q; use http, https, tcp or postgres", u.Scheme)
+	}
+	if u.Scheme != "https" && spec.CAFile+spec.CertFile+spec.KeyFile != "" {
+		return nil, errors.New("ca_file, cert_file and key_file need an https URL; remove them or change the scheme")
+	}
+	if !strings.HasPrefix(u.Scheme, "http") && (len(spec.Statuses) > 0 || spec.BodyMatch != "" || len(spec.Headers) > 0) {
+		return nil, errors.New("statuses, body_match and headers need an http or https URL; remove them or change the scheme")
+	}
+	host, port, err := target(u, spec.Connect, k.port)
+	if err != nil {
+		return nil, err
+	}
+	look, err := k.build(spec, u)
+	if err != nil {
+		return nil, err
+	}
+	return &Probe{dialer: newDialer(host, port), look: look}, nil
+}
+
+// Host is the name or address that the probe dials.
+func (p *Probe) Host() string { return p.dialer.host }
+
+// Check looks once. The deadline of ctx covers all of it: resolving, connecting and reading.
+func (p *Probe) Check(ctx context.Context) Result {
+	start := time.Now()
+	result := p.look(ctx, p.dialer)
+	result.Latency = time.Since(start)
+	return result
+}
+
+func target(u *url.URL, connect, defaultPort string) (host, port string, err error) {
+	host, port = u.Hostname(), u.Port()
+	if port == "" {
+		port = defaultPort
+	}
+	if connect != "" {
+		if h, p, err := net.SplitHostPort(connect); err == nil {
+			host, port = h, p
+		} else {
+			host = strings.Trim(connect, "[]")
+		}
+		if host == "" || strings.ContainsAny(connect, "/@ ") {
+			return "", "", fmt.Errorf(`connect = %q is not a host or host:port; write it like "192.0.2.10" or "192.0.2.10:8443"`, connect)
+		}
+	}
+	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
+		return "", "", fmt.Errorf("needs a port from 1 to 65535, as in %q", net.JoinHostPort(host, "5432"))
+	}
+	return host, port, nil
+}
