@@ -1,0 +1,43 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+LINTER  := bin/golangci-lint-v2.15.0
+
+.PHONY: build demo test soak fuzz lint deps clean
+
+build:
+	CGO_ENABLED=0 go build -ldflags "-s -w -X main.version=$(VERSION)" -o bin/ ./cmd/...
+
+# make demo KEEP=1 leaves the lab up; make demo SILENT=1 drops packets instead of refusing them.
+demo: build
+	@scripts/deps postgres
+	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent)
+
+# One package at a time: the lab's tests need the processor to keep their short intervals.
+test: deps
+	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 40m ./...
+
+# make soak SEED=n SCHEDULES=1 replays one schedule and prints its log.
+SCHEDULES ?= 100000
+SEED      ?= 1
+soak:
+	go test -count=1 -timeout 0 -v -run '^TestSimulation$$' ./internal/simulation -schedules $(SCHEDULES) -seed $(SEED)
+
+FUZZTIME ?= 30s
+fuzz:
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzParse ./internal/envfile
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzLoad ./internal/config
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzStoredState ./internal/simulation
+
+lint: $(LINTER)
+	go build ./...
+	go vet ./...
+	$(LINTER) run
+
+$(LINTER):
+	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+	mv bin/golangci-lint $@
+
+deps:
+	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium
+
+clean:
+	rm -rf bin

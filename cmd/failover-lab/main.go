@@ -1,0 +1,58 @@
+// Command failover-lab runs two sites on loopback, with the real failover-monitor watching them.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"failover-monitor/internal/lab"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	err := rootCommand().ExecuteContext(ctx)
+	interrupted := ctx.Err() != nil
+	stop()
+	if err != nil && !interrupted {
+		fmt.Fprintln(os.Stderr, "failover-lab:", err)
+		os.Exit(1)
+	}
+}
+
+func rootCommand() *cobra.Command {
+	self, _ := os.Executable()
+	root := &cobra.Command{Use: "failover-lab", Short: "Two sites on loopback for failover-monitor", SilenceErrors: true, SilenceUsage: true}
+	root.CompletionOptions.DisableDefaultCmd = true
+
+	var keep, silent bool
+	var binary string
+	demo := &cobra.Command{
+		Use: "demo", Short: "Destroy the primary site under a writing client, and measure the failover", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return withLab(cmd.Context(), binary, func(ctx context.Context, l *lab.Lab, n *narrator) error {
+				if keep {
+					return playground(ctx, l, n, self, binary)
+				}
+				if silent {
+					return outage(ctx, l, n, lab.Blackhole)
+				}
+				return outage(ctx, l, n, lab.Refuse)
+			})
+		},
+	}
+	demo.Flags().BoolVar(&keep, "keep", false, "break nothing; stay up until Ctrl-C, and print the commands to try")
+	demo.Flags().BoolVar(&silent, "silent", false, "drop the lost site's packets, instead of refusing connections")
+	demo.Flags().StringVar(&binary, "monitor", filepath.Join(filepath.Dir(self), "failover-monitor"), "the failover-monitor `binary`")
+
+	root.AddCommand(demo, &cobra.Command{
+		Use: "do DIR VERB NAME", Short: "Break or mend a lab that was kept up", Long: verbHelp, Args: cobra.ExactArgs(3),
+		RunE: func(cmd *cobra.Command, args []string) error { return send(cmd.Context(), args[0], args[1], args[2]) },
+	})
+	return root
+}

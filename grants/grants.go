@@ -1,0 +1,10 @@
+// Package grants holds the least privileges that the monitor needs on each system.
+// The lab enforces these very files.
+package grants
+
+import "embed"
+
+// Files are the grants, by their names in this folder.
+//
+//go:embed postgres.sql kubernetes.yaml vault.hcl cloudflare.json
+var Files embed.FS

@@ -1,0 +1,168 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+
+	"github.com/jackc/pgx/v5"
+
+	"failover-monitor/grants"
+)
+
+// settings travel with the data, so the port is in the environment instead.
+// The short timeouts make a silent link show in seconds.
+const settings = `
+listen_addresses = '127.0.0.1'
+unix_socket_directories = ''
+shared_buffers = 16MB
+wal_log_hints = on
+wal_keep_size = 256MB
+wal_receiver_timeout = 4s
+wal_retrieve_retry_interval = 200ms
+`
+
+// Postgres is one real server.
+type Postgres struct {
+	tools    tools
+	dir      string
+	port     int
+	password string
+
+	keeper *exec.Cmd
+	leash  io.Closer
+}
+
+// newPostgres makes the server's folder, and a process that stops the server once we are gone, even if we are killed.
+func newPostgres(t tools, dir string, port int, password string) (*Postgres, error) {
+	p := &Postgres{tools: t, dir: dir, port: port, password: password}
+	if err := errors.Join(os.Mkdir(dir, 0o700), t.own(dir)); err != nil {
+		return nil, err
+	}
+	p.keeper = p.command(context.Background(), `read -r _ || true; pg_ctl stop -m immediate || true; rm -rf "$PGDATA"*`)
+	var err error
+	if p.leash, err = p.keeper.StdinPipe(); err != nil {
+		return nil, err
+	}
+	return p, p.keeper.Start()
+}
+
+func (p *Postgres) close() {
+	_ = p.leash.Close()
+	_ = p.keeper.Wait()
+}
+
+func (p *Postgres) command(ctx context.Context, script string, env ...string) *exec.Cmd {
+	return p.tools.command(ctx, p.dir, script,
+		append(env, "PGDATA="+filepath.Join(p.dir, "data"), "PGPORT="+strconv.Itoa(p.port), "PGPASSWORD="+p.password)...)
+}
+
+// Shell runs a script as the server's owner, with PGDATA, PGPORT and the given variables set.
+// It is not interrupted: a half-started server could outlive its keeper.
+func (p *Postgres) Shell(ctx context.Context, script string, env ...string) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return run(p.command(context.WithoutCancel(ctx), script, env...))
+}
+
+// Start starts the server.
+func (p *Postgres) Start(ctx context.Context) error {
+	return p.Shell(ctx, `pg_ctl start -l server.log >/dev/null || { cat server.log; exit 1; }`)
+}
+
+// Crash stops the server without a shutdown, so that the replica is sent nothing more.
+func (p *Postgres) Crash(ctx context.Context) error {
+	return p.Shell(ctx, `if pg_ctl status; then pg_ctl stop -m immediate; fi`)
+}
+
+// Create makes a new cluster with the monitor's role, exactly as shipped, and an application's role and table.
+func (p *Postgres) Create(ctx context.Context) error {
+	role, err := grants.Files.ReadFile("postgres.sql")
+	if err != nil {
+		return err
+	}
+	err = p.Shell(ctx, `rm -rf "$PGDATA"; echo "$PGPASSWORD" >password
+initdb --no-sync --username=postgres --auth=scram-sha-256 --pwfile=password --encoding=UTF8
+echo "$SETTINGS" >>"$PGDATA/postgresql.conf"`, "SETTINGS="+settings)
+	if err == nil {
+		err = p.Start(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	return p.Exec(ctx, "postgres", fmt.Sprintf(`%s
+ALTER ROLE failover PASSWORD '%s'; CREATE ROLE app LOGIN PASSWORD '%[2]s';
+CREATE TABLE orders (id bigint PRIMARY KEY); GRANT SELECT, INSERT ON orders TO app`, role, p.password))
+}
+
+// clone replaces the server with a new replica of source, and waits until it streams.
+func (p *Postgres) clone(ctx context.Context, source string) error {
+	err := p.Crash(ctx)
+	if err == nil {
+		err = p.Shell(ctx, `rm -rf "$PGDATA"; pg_basebackup -D "$PGDATA" -d "$SOURCE" --checkpoint=fast --no-sync -R`, "SOURCE="+source)
+	}
+	if err == nil {
+		err = p.Start(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	return p.AwaitTrue(ctx, "SELECT count(*) = 1 FROM pg_stat_wal_receiver WHERE status = 'streaming'")
+}
+
+// URL is how a role reaches the server at address.
+func (p *Postgres) URL(role, address string) string {
+	return fmt.Sprintf("postgres://%s:%s@%s/postgres?sslmode=disable", role, p.password, address)
+}
+
+// Address is the server's own, behind no link.
+func (p *Postgres) Address() string { return loopback(p.port) }
+
+// Connect connects directly, as postgres, app or failover.
+func (p *Postgres) Connect(ctx context.Context, role string) (*pgx.Conn, error) {
+	return pgx.Connect(ctx, p.URL(role, p.Address()))
+}
+
+// Exec runs each statement on one new connection.
+func (p *Postgres) Exec(ctx context.Context, role string, statements ...string) error {
+	conn, err := p.Connect(ctx, role)
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	for _, statement := range statements {
+		if _, err := conn.Exec(ctx, statement); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Query returns the one value of a query, as a superuser.
+func Query[T any](ctx context.Context, p *Postgres, query string) (T, error) {
+	var value T
+	conn, err := p.Connect(ctx, "postgres")
+	if err != nil {
+		return value, err
+	}
+	defer conn.Close(ctx)
+	err = conn.QueryRow(ctx, query).Scan(&value)
+	return value, err
+}
+
+// AwaitTrue waits until a query is true.
+func (p *Postgres) AwaitTrue(ctx context.Context, query string) error {
+	return Await(ctx, func() error {
+		ok, err := Query[bool](ctx, p, query)
+		if err == nil && !ok {
+			err = errors.New("not true: " + query)
+		}
+		return err
+	})
+}

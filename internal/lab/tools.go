@@ -1,0 +1,71 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/user"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+)
+
+// tools runs PostgreSQL's programs, which refuse to run as root.
+type tools struct {
+	bin   string
+	owner *syscall.Credential // nil unless we are root
+}
+
+func findTools() (tools, error) {
+	var t tools
+	for _, pattern := range []string{"/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql@*/bin", "/usr/lib/postgresql/*/bin"} {
+		if found, _ := filepath.Glob(filepath.Join(pattern, "initdb")); len(found) > 0 {
+			t.bin = filepath.Dir(slices.Max(found))
+		}
+	}
+	if path, err := exec.LookPath("initdb"); err == nil {
+		t.bin = filepath.Dir(path)
+	}
+	if t.bin == "" {
+		return t, errors.New("cannot find PostgreSQL's initdb; install the server, 15 or later (make deps does with apt), and put it on PATH")
+	}
+	if os.Geteuid() != 0 {
+		return t, nil
+	}
+	account, err := user.Lookup("postgres")
+	if err != nil {
+		if account, err = user.Lookup("nobody"); err != nil {
+			return t, fmt.Errorf("PostgreSQL will not run as root, and there is no user postgres or nobody: %w", err)
+		}
+	}
+	uid, _ := strconv.ParseUint(account.Uid, 10, 32)
+	gid, _ := strconv.ParseUint(account.Gid, 10, 32)
+	t.owner = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+	return t, nil
+}
+
+func (t tools) own(path string) error {
+	if t.owner == nil {
+		return nil
+	}
+	return os.Chown(path, int(t.owner.Uid), int(t.owner.Gid))
+}
+
+// command prepares a shell script, as the database's owner and away from the terminal's Ctrl-C.
+func (t tools) command(ctx context.Context, dir, script string, env ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, "sh", "-ec", script)
+	cmd.Dir, cmd.Env = dir, append(env, "PATH="+t.bin+":/usr/bin:/bin", "LC_ALL=C", "HOME="+dir)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: t.owner, Setpgid: true}
+	return cmd
+}
+
+func run(cmd *exec.Cmd) error {
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w: %s", cmd.Args[len(cmd.Args)-1], err, strings.TrimSpace(string(output)))
+	}
+	return nil
+}
