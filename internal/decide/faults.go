@@ -34,6 +34,8 @@ type fault struct {
 	byProduct bool
 }
 
+const cureUnknown = "Repair the certificate, or the monitor's resolver, limits or credentials."
+
 var faults = []fault{
 	{
 		reason: TwoWritable, evidence: scene.twoWritable, atOnce: true, urgent: true,
@@ -43,10 +45,8 @@ var faults = []fault{
 		reason: Uncorroborated, evidence: scene.uncorroborated, atOnce: true, urgent: true,
 		cure: "This looks like a fault in the application, which the standby would share. " + override,
 	},
-	{
-		reason: ProbeUnknown, evidence: scene.unknown,
-		cure: "Repair the monitor's resolver, limits, credentials or certificates. An unknown probe cannot trigger or corroborate a failover.",
-	},
+	{reason: ProbeUnknown, evidence: scene.triggerUnknown, urgent: true, cure: cureUnknown + " Until then no failover can begin."},
+	{reason: WitnessUnknown, evidence: scene.witnessUnknown, cure: cureUnknown + " Until then this probe cannot corroborate."},
 	{reason: Flapping, evidence: scene.flapping, atOnce: true, cure: "Find out why the site, or the path to it, keeps failing."},
 	{
 		reason: ProbeDown, evidence: scene.probeDown, byProduct: true,
@@ -64,7 +64,7 @@ var faults = []fault{
 	},
 	{reason: CertificateExpiring, evidence: scene.certificateExpiring, byProduct: true, cure: "Renew it. An expired certificate makes the probe unknown."},
 	{
-		reason: NoWitness, evidence: scene.noWitness, byProduct: true,
+		reason: NothingOutside, evidence: scene.nothingOutside, byProduct: true,
 		cure: "Add or repair detect.canaries. Until then a lost site would look like the monitor being cut off, and be held.",
 	},
 }
@@ -87,7 +87,7 @@ func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
 	if view.stalled {
 		stall = fmt.Sprintf("a round took %s with a timeout of %s, so it did not count.", span(elapsed(r.Start, r.End)), s.Timeout)
 	}
-	note(fault{reason: Stalled, cure: "Give the monitor's machine more CPU or memory. It cannot fail over while its rounds stall."}, stall)
+	note(fault{reason: Stalled, urgent: true, cure: "Give the monitor's machine more CPU or memory. It cannot fail over while its rounds stall."}, stall)
 
 	outage := r.Active.Trigger().Health == Down && v.Reason != Uncorroborated
 	for _, f := range faults {
@@ -121,8 +121,11 @@ func (c scene) uncorroborated() string {
 	return c.verdict.Sentence + " Not failing over."
 }
 
-func (c scene) unknown() string {
-	return listed(c.Active.Name+": cannot judge %s.", filter(c.Active.Probes, func(p Probe) bool { return p.Health == Unknown }))
+func (c scene) triggerUnknown() string { return c.unknown(true) }
+func (c scene) witnessUnknown() string { return c.unknown(false) }
+
+func (c scene) unknown(trigger bool) string {
+	return listed(c.Active.Name+": cannot judge %s.", filter(c.Active.Probes, func(p Probe) bool { return p.Health == Unknown && p.Trigger == trigger }))
 }
 
 func (c scene) flapping() string {
@@ -196,7 +199,7 @@ func (c scene) certificateExpiring() string {
 	return listed("a certificate expires soon: %s.", expiring)
 }
 
-func (c scene) noWitness() string {
+func (c scene) nothingOutside() string {
 	// With a database, a standby that does not answer has its own page.
 	if c.settings.Database || c.Latched || c.outsideAnswered() {
 		return ""

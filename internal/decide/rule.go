@@ -28,12 +28,6 @@ type State struct {
 	faults    map[Reason]int // consecutive rounds with each fault
 }
 
-// Resume returns the state for a monitor that restarts in an outage which met the
-// rule at decided. If that is longer ago than a round, Next counts afresh.
-func (st State) Resume(s Settings, site string, since, decided time.Time) State {
-	return State{Memory: st.Memory, site: site, lastRound: decided, failures: s.Failures, since: since}
-}
-
 // Next judges one round.
 func Next(s Settings, st State, r Round) (State, Verdict) {
 	if st.site != r.Active.Name {

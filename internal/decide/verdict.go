@@ -38,13 +38,14 @@ const (
 // Faults, which are paged before they matter. Uncorroborated, ProbeUnknown and Stalled are faults too.
 const (
 	Flapping            Reason = "flapping"
+	WitnessUnknown      Reason = "witness_unknown"
 	ProbeDown           Reason = "probe_down"
 	StandbyUnusable     Reason = "standby_unusable"
 	PrimaryUnreadable   Reason = "primary_unreadable"
 	ReplicationBroken   Reason = "replication_broken"
 	ReplicationLagging  Reason = "replication_lagging"
 	CertificateExpiring Reason = "certificate_expiring"
-	NoWitness           Reason = "no_witness"
+	NothingOutside      Reason = "nothing_outside"
 	TwoWritable         Reason = "two_writable"
 )
 
@@ -53,7 +54,7 @@ type Finding struct {
 	Reason   Reason
 	Evidence string
 	Cure     string
-	// Urgent is true when production is, or may be, down or diverging now.
+	// Urgent is true when production may be down or diverging now, or the monitor cannot tell.
 	Urgent bool
 }
 

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"failover-monitor/actions"
 	"failover-monitor/breaker"
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/decide"
@@ -162,15 +161,13 @@ func (m *Monitor) progress() {
 }
 
 // start resumes an open run at once: one that has committed must not wait for a round.
+// One that has not waits at its gate until the rule has been met afresh.
 func (m *Monitor) start() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.looping = true
 	m.outbox.Resolve(reloadKey)
 	m.outbox.Resolve(StartKey)
-	if m.deciding() && m.run.Kind == actions.Automatic {
-		m.rule = m.rule.Resume(m.estate.Rule, m.run.From, m.run.OutageAt, m.run.Evidence.At)
-	}
 	m.carryOn()
 }
 

@@ -1,0 +1,270 @@
+package simulation
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"maps"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/decide"
+	"failover-monitor/probes"
+)
+
+// process is one life of the monitor. Once it is dead, nothing that it does has any effect.
+type process struct {
+	*world
+	dead     bool
+	downtime time.Duration
+	cancel   context.CancelFunc
+}
+
+var (
+	errDead    = errors.New("the process is dead")
+	errRefused = errors.New("refused")
+)
+
+func (p *process) Read(name string) ([]byte, error) {
+	defer p.lock()()
+	if data, ok := p.files[name]; ok {
+		return data, nil
+	}
+	return nil, fs.ErrNotExist
+}
+
+func (p *process) List(dir string) ([]string, error) {
+	defer p.lock()()
+	var names []string
+	for _, name := range slices.Sorted(maps.Keys(p.files)) {
+		if path.Dir(name) == dir {
+			names = append(names, path.Base(name))
+		}
+	}
+	return names, nil
+}
+
+func (p *process) Create(name string, data []byte) error {
+	if _, err := p.Read(name); err == nil {
+		return fs.ErrExist
+	}
+	return p.Replace(name, data)
+}
+
+func (p *process) Remove(name string) error { return p.Replace(name, nil) }
+
+func (p *process) Replace(name string, data []byte) error {
+	defer p.lock()()
+	if p.dead {
+		return errDead
+	}
+	if data != nil && p.has(diskFull) {
+		return syscall.ENOSPC
+	}
+	if name == latchPath || strings.Contains(name, "/run-") {
+		p.writes++
+		if i := slices.IndexFunc(p.crashes, func(c crash) bool { return c.write == p.writes }); i >= 0 {
+			p.note("crash at write %d, of %s", p.writes, path.Base(name))
+			p.dead, p.downtime = true, p.crashes[i].downtime
+			if p.cancel(); !p.crashes[i].after {
+				return errDead
+			}
+		}
+	}
+	if p.files[name] = data; data == nil {
+		delete(p.files, name)
+	}
+	return nil
+}
+
+// call is one exchange over the network. The effect happens when the request arrives,
+// and a stall delays only our seeing of the reply. If effect reports no answer, the call hangs.
+func (p *process) call(ctx context.Context, latency time.Duration, effect func() (answered bool, err error)) error {
+	if _, ok := ctx.Deadline(); !ok {
+		panic("a call without a deadline")
+	}
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	if !sleep(ctx, latency) {
+		return ctx.Err()
+	}
+	unlock := p.lock()
+	answered, err := true, errDead
+	if !p.dead {
+		if answered = !p.has(cutOff); answered {
+			answered, err = effect()
+		}
+	}
+	unlock()
+	if !answered {
+		<-ctx.Done()
+	}
+	for p.has(stall) && !errors.Is(ctx.Err(), context.Canceled) {
+		time.Sleep(tick)
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return err
+}
+
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// reach says what becomes of a connection from the monitor to a site.
+func (w *world) reach(site string, database bool) (answered bool, err error) {
+	switch {
+	case site == "west":
+		return !w.has(cutFromWest, westLost), nil
+	case w.has(siteVanish, cutFromEast), database && w.has(cutFromDB):
+		return false, nil
+	case w.has(siteCrash):
+		return true, errRefused
+	}
+	return true, nil
+}
+
+// observed tells the oracle of one call of a round.
+func (p *process) observed(ctx context.Context, look func() func(*told)) {
+	deadline, _ := ctx.Deadline()
+	unlock := p.lock()
+	round := p.round(deadline)
+	round.pending++
+	unlock()
+	record := look()
+	defer p.lock()()
+	if p.dead || errors.Is(ctx.Err(), context.Canceled) {
+		return
+	}
+	record(round)
+	round.end, round.late = p.now(), time.Since(deadline) > timeout
+	if round.pending--; round.pending == 0 && !round.late && round.outside {
+		p.lastLife = max(p.lastLife, round.life)
+	}
+}
+
+var errUnhealthy = errors.New("HTTP 503")
+
+func (p *process) probe(site, name string) func(context.Context) probes.Result {
+	return func(ctx context.Context) (result probes.Result) {
+		start := p.now()
+		p.observed(ctx, func() func(*told) {
+			err := p.call(ctx, 11*time.Millisecond, func() (bool, error) {
+				if site == "canary" {
+					return true, nil
+				}
+				answered, err := p.reach(site, name == "db")
+				sick := p.has(webDown) || (name == "api" && p.has(triggerDown))
+				if site == "west" {
+					sick = p.scaledAt == 0
+				}
+				if err == nil && sick && name != "db" {
+					err = errUnhealthy
+				}
+				return answered, err
+			})
+			if result = (probes.Result{State: probes.Up, Answered: true}); err != nil {
+				result = probes.Result{State: probes.Down, Cause: err.Error(), Answered: errors.Is(err, errUnhealthy)}
+			}
+			return func(r *told) {
+				r.outside = r.outside || result.Answered
+				if site == "east" && name == "api" {
+					if r.trigger = err != nil; err == nil {
+						r.life = max(r.life, start)
+					}
+				} else if site == "east" {
+					r.witness = r.witness || err != nil
+				}
+			}
+		})
+		return result
+	}
+}
+
+type database struct {
+	*process
+	site string
+}
+
+// read is a step's look. No two kinds of call take the same time: goroutines that wake
+// at the same instant run in any order, and a seed would then not replay.
+func (d database) read(ctx context.Context) (decide.Database, error) {
+	return d.query(ctx, 7001*time.Microsecond)
+}
+
+func (d database) query(ctx context.Context, latency time.Duration) (db decide.Database, err error) {
+	err = d.call(ctx, latency, func() (bool, error) {
+		db = decide.Database{Reached: true, Cluster: "1", Timeline: 1, Position: 1 + uint64(d.written), Fenced: d.fenced}
+		if d.site == "west" {
+			db = decide.Database{Reached: true, Cluster: "1", Timeline: 1, Position: 1 + uint64(d.received), Replica: !d.promoted()}
+			if d.promoted() {
+				db.Timeline = 2
+			}
+			if d.linked {
+				db.Receiver = decide.Receiver{Running: true, Silence: d.now() - d.heard, Timeout: receiverTimeout, SenderPosition: db.Position}
+			}
+		}
+		return d.reach(d.site, true)
+	})
+	if err != nil {
+		db = decide.Database{Error: err.Error()}
+	}
+	return db, err
+}
+
+func (d database) Sample(ctx context.Context) (db decide.Database) {
+	start := d.now()
+	d.observed(ctx, func() func(*told) {
+		db, _ = d.query(ctx, 13*time.Millisecond+17)
+		return func(r *told) {
+			r.outside = r.outside || db.Reached
+			if d.site == "east" && db.Reached {
+				r.fence, r.life = true, max(r.life, start)
+			}
+		}
+	})
+	return db
+}
+
+// Fence is fence_on_return.
+func (d database) Fence(ctx context.Context) error {
+	return d.call(ctx, 17*time.Millisecond, func() (bool, error) {
+		answered, err := d.reach(d.site, true)
+		if answered && err == nil {
+			if d.site != "east" || !d.promoted() || !d.fenceOnReturn {
+				d.violate("fenced %s outside a run", d.site)
+			}
+			d.fenced = true
+		}
+		return answered, err
+	})
+}
+
+type pager struct{ *process }
+
+func (pager) Name() string                   { return "pager" }
+func (pager) Takes(action alert.Action) bool { return action != alert.Post }
+
+func (p pager) Send(ctx context.Context, message alert.Message) error {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	return p.call(ctx, 19003*time.Microsecond, func() (bool, error) {
+		if p.has(pagerDown) {
+			return false, nil
+		}
+		if p.pages[message.Key] = message; message.Action == alert.Resolve {
+			delete(p.pages, message.Key)
+		}
+		return true, nil
+	})
+}
