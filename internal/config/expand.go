@@ -52,7 +52,7 @@ func (x *expander) expand(text string) (string, error) {
 		done = at[1]
 		value, err := x.resolve(text[at[0]:at[1]])
 		if passwordStart.MatchString(out.String()) && strings.Contains(text[done:], "@") {
-			value = strings.ReplaceAll(url.QueryEscape(value), "+", "%20")
+			value = scrub.Escape(value)
 		}
 		out.WriteString(value)
 		errs = append(errs, err)

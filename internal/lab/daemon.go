@@ -90,3 +90,6 @@ func (l *Lab) AwaitStatus(ctx context.Context, words ...string) (s monitor.Statu
 	})
 	return s, err
 }
+
+// PID is the process's ID.
+func (p *Process) PID() int { return p.cmd.Process.Pid }

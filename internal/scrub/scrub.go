@@ -31,10 +31,13 @@ func (s *Scrubber) Add(secret string) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.secrets = append(s.secrets, secret, url.QueryEscape(secret), url.PathEscape(secret))
+	s.secrets = append(s.secrets, secret, url.QueryEscape(secret), url.PathEscape(secret), Escape(secret))
 	slices.SortFunc(s.secrets, func(a, b string) int { return cmp.Or(len(b)-len(a), strings.Compare(a, b)) })
 	s.secrets = slices.Compact(s.secrets)
 }
+
+// Escape percent-encodes text so that it means itself in any part of a URL.
+func Escape(text string) string { return strings.ReplaceAll(url.QueryEscape(text), "+", "%20") }
 
 // Clean returns text as one bounded line with no secret and no control character.
 func (s *Scrubber) Clean(text string) string {

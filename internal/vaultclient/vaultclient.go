@@ -73,6 +73,8 @@ func (c *Client) Usable(ctx context.Context) (string, error) {
 	switch {
 	case err != nil:
 		return "", fmt.Errorf("Vault at %s: %w", c.Address(), short(err))
+	case health.Version == "":
+		return "", fmt.Errorf("the answer from %s is not a Vault's health", c.Address())
 	case !health.Initialized:
 		err = errors.New("is not initialised")
 	case health.Sealed:
