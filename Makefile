@@ -1,5 +1,6 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LINTER  := bin/golangci-lint-v2.15.0
+export PATH := $(PATH):$(CURDIR)/bin
 
 .PHONY: build demo test soak fuzz lint deps clean
 
@@ -13,7 +14,7 @@ demo: build
 
 # One package at a time: the lab's tests need the processor to keep their short intervals.
 test: deps
-	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 40m ./...
+	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 30m ./...
 
 # make soak SEED=n SCHEDULES=1 replays one schedule and prints its log.
 SCHEDULES ?= 100000

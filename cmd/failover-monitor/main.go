@@ -109,6 +109,9 @@ Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or con
 	root.PersistentFlags().StringVar(&a.source.EnvFile, "env-file", "", "the `file` of variables (default monitor.env beside the configuration)")
 	root.Flags().BoolVar(&dryRun, "dry-run", false, "run the real loop, but change nothing, page nobody and write no state")
 	root.Flags().BoolVar(&simulate, "simulate-failure", false, "with --dry-run: feed an outage to the rule now, and print the plan")
+	// Declared now, so that cobra knows that these take no value when it looks for the command.
+	root.InitDefaultHelpFlag()
+	root.InitDefaultVersionFlag()
 	root.AddCommand(a.checkCommand(), a.statusCommand(), a.historyCommand())
 	root.AddCommand(a.controlCommands()...)
 	return root

@@ -76,7 +76,7 @@ func TestAHandoverSurvivesKillsAtRandomMoments(t *testing.T) {
 func TestARunIsDroppedIfTheSiteRecoversBeforeAnythingIrreversible(t *testing.T) {
 	r := watching(t)
 	// With the link held, the run fences the primary and then waits for the standby.
-	r.sql(r.west, "ALTER SYSTEM SET wal_receiver_timeout = '5min'", "SELECT pg_reload_conf()")
+	r.outlastSilence()
 	r.sql(r.east, "ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()")
 	r.PagerDuty.Inject(standin.Hang, "POST", 1)
 	r.east.Sick.Store(true)

@@ -103,6 +103,7 @@ func TestAHandoverLosesNoAcknowledgedWrite(t *testing.T) {
 	direct := func() *lab.Site { return r.east }
 	plain := r.write(lab.Load{Route: direct, Writers: 2, Pause: time.Millisecond})
 	insistent := r.write(lab.Load{Route: direct, Writers: 2, Pause: time.Millisecond, Insist: true})
+	r.outlastSilence()
 	// The link stutters, so the standby is behind at the moment of the fence.
 	r.PagerDuty.Inject(standin.Hang, "POST", 1)
 	r.east.Sick.Store(true)

@@ -245,6 +245,12 @@ func (r *rig) sql(site *lab.Site, statements ...string) {
 	r.ok(site.Postgres.Exec(r.ctx, "postgres", statements...))
 }
 
+// outlastSilence makes a black-holed replication link look alive for as long as a test lasts.
+func (r *rig) outlastSilence() {
+	r.t.Helper()
+	r.sql(r.west, "ALTER SYSTEM SET wal_receiver_timeout = '10min'", "SELECT pg_reload_conf()")
+}
+
 func (r *rig) show(site *lab.Site, expression string) string {
 	r.t.Helper()
 	value, err := lab.Query[string](r.ctx, site.Postgres, "SELECT ("+expression+")::text")

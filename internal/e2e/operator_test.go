@@ -149,7 +149,7 @@ func TestAFailedSwitchoverGivesTheWritesBack(t *testing.T) {
 	r.west.Vault.Seal(false)
 
 	// The link looks alive, but the standby never catches up.
-	r.sql(r.west, "ALTER SYSTEM SET wal_receiver_timeout = '5min'", "SELECT pg_reload_conf()")
+	r.outlastSilence()
 	r.set(lab.Blackhole, "helsinki.replication")
 	expect.Has(t, r.order(1, "switchover", "--to", "nuremberg"), "fenced the old primary", "lifted the fence", "helsinki is still active")
 	r.ok(r.insert(r.east))
@@ -237,7 +237,7 @@ func TestUsage(t *testing.T) {
 		{"pause --for 2 --reason x", 2, "--for 2h"},
 		{"", 2, "cannot read it"},
 	} {
-		p, err := lab.Spawn(exec.CommandContext(t.Context(), binary, append(strings.Fields(c.args), "--config", t.TempDir()+"/absent.toml")...))
+		p, err := lab.Spawn(exec.CommandContext(t.Context(), binary, append([]string{"--config", t.TempDir() + "/absent.toml"}, strings.Fields(c.args)...)...))
 		expect.OK(t, err)
 		expect.Equal(t, p.Wait(), c.status)
 		expect.Has(t, p.Output(), c.want)

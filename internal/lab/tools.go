@@ -23,15 +23,16 @@ type tools struct {
 func findTools() (tools, error) {
 	var t tools
 	for _, pattern := range []string{"/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql@*/bin", "/usr/lib/postgresql/*/bin"} {
-		if found, _ := filepath.Glob(filepath.Join(pattern, "initdb")); len(found) > 0 {
+		if found, _ := filepath.Glob(filepath.Join(pattern, "pg_rewind")); len(found) > 0 {
 			t.bin = filepath.Dir(slices.Max(found))
 		}
 	}
-	if path, err := exec.LookPath("initdb"); err == nil {
+	// Distributions link only some programs onto PATH, and this is rarely one of them.
+	if path, err := exec.LookPath("pg_rewind"); err == nil {
 		t.bin = filepath.Dir(path)
 	}
 	if t.bin == "" {
-		return t, errors.New("cannot find PostgreSQL's initdb; install the server, 15 or later (make deps does with apt), and put it on PATH")
+		return t, errors.New("cannot find PostgreSQL's programs; install the server, 15 or later (make deps does with apt), and put their folder on PATH")
 	}
 	if os.Geteuid() != 0 {
 		return t, nil

@@ -1,0 +1,179 @@
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"failover-monitor/internal/lab/expect"
+	"failover-monitor/internal/lab/standin"
+)
+
+func read(t *testing.T, path string) string {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	expect.OK(t, err)
+	return string(data)
+}
+
+func output(t *testing.T, cmd *exec.Cmd) string {
+	t.Helper()
+	text, err := cmd.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", cmd.Args, err, text)
+	}
+	return string(text)
+}
+
+const unitPath = repository + "/systemd/failover-monitor.service"
+
+func TestTheUnit(t *testing.T) {
+	t.Parallel()
+	unit := read(t, unitPath)
+	expect.Has(t, unit, "\nType=notify\n", "\nRestart=always\n", "\nUser=monitor\n", "\nWatchdogSec=", "/etc/failover/monitor.env\n", "\nStartLimitIntervalSec=0\n")
+	path := filepath.Join(t.TempDir(), "failover-monitor.service")
+	expect.OK(t, os.WriteFile(path, []byte(strings.Replace(unit, "/usr/bin/failover-monitor", binary, 1)), 0o644))
+	expect.Lacks(t, output(t, exec.Command("systemd-analyze", "verify", path)), "failover-monitor.service")
+	// The threshold is in tenths, and a higher exposure fails the command.
+	expect.Has(t, output(t, exec.Command("systemd-analyze", "security", "--offline=true", "--threshold=20", path)), "Overall exposure level")
+}
+
+// install lays the service out under a root of its own, by the shipped sysusers and tmpfiles, and
+// returns a function that runs a command as ProtectSystem=strict would, with only the given paths writable.
+// Run by root, the command is also the service's user; otherwise it has just the mounts.
+func (r *rig) install() (root string, confined func(writable []string, args ...string) *exec.Cmd) {
+	root = r.Path("root")
+	r.ok(r.Configure(`"state"`, `"../../var/lib/failover"`))
+	files, err := filepath.Abs(repository + "/systemd")
+	r.ok(err)
+	setUp, drop, unshare := `mkdir -p "$1/etc/failover" "$1/var/lib/failover"; cp "$2"/monitor.* "$2/kubeconfig" "$1/etc/failover"`, "", "-mr"
+	if os.Geteuid() == 0 {
+		setUp += `; systemd-sysusers --root "$1" "$3/failover-monitor.sysusers"; systemd-tmpfiles --root "$1" --create "$3/failover-monitor.tmpfiles"`
+		drop, unshare = `setpriv --clear-groups $(awk -F: '$1 == "monitor" { print "--reuid", $3, "--regid", $4 }' "$ROOT/etc/passwd")`, "-m"
+	}
+	output(r.t, exec.Command("sh", "-ec", "umask 022; "+setUp, "sh", root, r.Dir, files))
+	return root, func(writable []string, args ...string) *exec.Cmd {
+		script := `mount --bind "$ROOT" "$ROOT"; for path in $WRITABLE; do mount --bind "$ROOT$path" "$ROOT$path"; done
+mount -o remount,bind,ro "$ROOT"; umask 077; exec ` + drop + ` "$@"`
+		cmd := exec.CommandContext(r.ctx, "unshare", append([]string{unshare, "sh", "-ec", script, "sh"}, args...)...)
+		cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "ROOT=" + root, "WRITABLE=" + strings.Join(writable, " ")}
+		return cmd
+	}
+}
+
+func TestAFailoverUnderTheUnitsFileSystem(t *testing.T) {
+	r := newRig(t)
+	root, confined := r.install()
+	config := root + "/etc/failover/monitor.toml"
+	r.ok(os.Symlink(root+"/var/lib/failover", r.Path("state")))
+	setting := func(name string) string {
+		return regexp.MustCompile(`(?m)^` + name + `=(.*)$`).FindStringSubmatch(read(t, unitPath))[1]
+	}
+	writable := []string{setting("ReadWritePaths"), "/var/lib/" + setting("StateDirectory")}
+	r.daemon = r.spawn(confined(writable, binary, "--config", config))
+	r.healthy()
+	r.stop()
+
+	// On a read-only disk it starts, pages, and changes nothing.
+	r.destroy(r.east)
+	r.daemon = r.spawn(confined(nil, binary, "--config", config))
+	expect.Has(t, r.paged("cannot_record/held").Summary, "read-only file system")
+	r.untouched()
+	r.stop()
+
+	r.daemon = r.spawn(confined(writable, binary, "--config", config))
+	r.state("failed_over")
+	expect.Has(t, read(t, root+"/etc/failover/failover-triggered"), "complete")
+	r.stop()
+	if os.Geteuid() == 0 {
+		for _, attempt := range []string{`echo >>"$0"`, `rm -f "$0"`, `touch "$0.new"; mv -f "$0.new" "$0"`} {
+			expect.Equal(t, r.spawn(confined(writable, "sh", "-ec", attempt, config)).Wait() != 0, true)
+		}
+		// What a command run with sudo writes, the service can read.
+		r.wait(0, r.spawn(exec.CommandContext(r.ctx, binary, "--config", config, "pause", "--for", "1h", "--reason", "by root", "--yes")))
+		expect.Has(t, r.wait(0, r.spawn(confined(writable, binary, "--config", config, "status"))), "by root")
+	}
+}
+
+// underSystemd starts the daemon with a notification socket, and returns a function that waits for a message.
+func (r *rig) underSystemd() func(part string) {
+	socket, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: r.Path("notify")})
+	r.ok(err)
+	r.t.Cleanup(func() { _ = socket.Close() })
+	messages := make(chan string, 10000)
+	go func() {
+		for buffer := make([]byte, 4096); ; {
+			n, err := socket.Read(buffer)
+			if err != nil {
+				return
+			}
+			messages <- string(buffer[:n])
+		}
+	}()
+	cmd := r.Command(r.ctx, "sh")
+	cmd.Args = append([]string{"sh", "-c", `WATCHDOG_PID=$$ exec "$@"`, "sh", binary}, cmd.Args[1:]...)
+	cmd.Env = append(cmd.Env, "NOTIFY_SOCKET="+r.Path("notify"), "WATCHDOG_USEC=300000")
+	r.daemon = r.spawn(cmd)
+	return func(part string) {
+		r.t.Helper()
+		for timeout := time.After(time.Minute); ; {
+			select {
+			case message := <-messages:
+				if strings.Contains(message, part) {
+					return
+				}
+			case <-timeout:
+				r.t.Fatalf("systemd was never told %q", part)
+			}
+		}
+	}
+}
+
+func TestSystemdIsKeptInformed(t *testing.T) {
+	r := newRig(t)
+	told := r.underSystemd()
+	told("READY=1")
+	told("WATCHDOG=1\nSTATUS=helsinki is healthy.")
+	r.healthy()
+	r.Cloudflare.Inject(standin.Hang, "POST", -1)
+	r.destroy(r.east)
+	for range 5 {
+		told("WATCHDOG=1\nSTATUS=Failover from helsinki to nuremberg is at the step cloudflare")
+	}
+	r.stop()
+	told("STOPPING=1")
+}
+
+func TestABadConfigurationPagesUnderSystemdAlone(t *testing.T) {
+	r := newRig(t, "failures = 3", "failures = 0")
+	r.cli(2)
+	expect.Equal(t, r.PagerDuty.Count(""), 0)
+	r.underSystemd()
+	r.wait(2, r.daemon)
+	expect.Has(t, r.paged("cannot_start").Summary, "detect.failures")
+	r.ok(r.Configure())
+	r.start()
+	r.resolved("cannot_start")
+}
+
+// The example names real hosts, so it is only loaded: a bad last line stops the start once the rest has been checked.
+func TestTheExampleFilesAreValid(t *testing.T) {
+	r := newRig(t)
+	example := strings.NewReplacer("/etc/failover/kubeconfig", r.Path("kubeconfig"), `context    = "east"`, `context = "helsinki"`, `context    = "west"`, `context = "nuremberg"`)
+	r.ok(os.WriteFile(r.Path("monitor.toml"), []byte(example.Replace(read(t, repository+"/systemd/monitor.toml"))+"stop = 1\n"), 0o600))
+	env := read(t, repository+"/systemd/monitor.env")
+	r.ok(os.WriteFile(r.Path("monitor.env"), []byte(env), 0o600))
+	expect.Has(t, r.cli(2, "check"), "CF_API_TOKEN is empty", "CF_ZONE_ID is empty", "VAULT_ADDR is empty", "VAULT_ROLE_ID is empty",
+		"VAULT_SECRET_ID is empty", "PAGERDUTY_KEY is empty", "SLACK_WEBHOOK is empty", "PG_PASSWORD is empty")
+	for name, value := range r.Env {
+		env = strings.Replace(env, name+"=\n", fmt.Sprintf("%s=%s\n", name, value), 1)
+	}
+	r.ok(os.WriteFile(r.Path("monitor.env"), []byte(env), 0o600))
+	expect.Has(t, r.cli(2, "check"), "has a problem", "stop: unknown key")
+}
