@@ -38,7 +38,7 @@ func (step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	if err := move.Messenger.Announce(ctx, move.Run); err != nil {
-		return "not delivered yet: " + err.Error(), nil //nolint:nilerr // The outbox retries, and pages about a failing channel.
+		return "not delivered yet: " + err.Error(), nil // The outbox retries, and pages about a failing channel.
 	}
 	if channels := move.Messenger.Channels(); len(channels) > 0 {
 		return "told " + strings.Join(channels, " and "), nil

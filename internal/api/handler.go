@@ -2,6 +2,7 @@
 package api
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"crypto/subtle"
 	"embed"
@@ -32,7 +33,7 @@ type Denial struct {
 
 // Local trusts the caller. It is for the control socket, which only the service's user and root can open.
 func Local(_ *http.Request, claimed string) (string, *Denial) {
-	return claimed + " (command line)", nil
+	return claimed + " on the command line", nil
 }
 
 // Bearer requires the current token. Without one, the listener is read-only.
@@ -50,7 +51,7 @@ func Bearer(token func() string) Identify {
 		if r.TLS != nil && len(r.TLS.VerifiedChains) > 0 {
 			origin += ", certificate " + r.TLS.VerifiedChains[0][0].Subject.CommonName
 		}
-		return strings.TrimSpace(claimed + " (API token, from " + origin + ")"), nil
+		return cmp.Or(claimed, "someone") + " with the API token from " + origin, nil
 	}
 }
 

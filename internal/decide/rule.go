@@ -102,8 +102,8 @@ func (st *State) count(s Settings, r Round, view sight) {
 	}
 }
 
-// stops lists the reasons that page because a failover is due and is not happening.
-var stops = append(slices.Clone(Holds), AwaitingApproval, ObserveOnly)
+// Stops lists the reasons that page because a failover is due and is not happening.
+var Stops = append(slices.Clone(Holds), AwaitingApproval, ObserveOnly)
 
 // conclude sets the verdict's reason, and pages for whatever stops a failover that is due.
 func (st *State) conclude(s Settings, r Round, view sight, v *Verdict) {
@@ -113,7 +113,7 @@ func (st *State) conclude(s Settings, r Round, view sight, v *Verdict) {
 	case view.stalled:
 		v.Reason, v.Sentence = Stalled, "The monitor itself stalled, so this round does not count."
 	case trigger.Health == Up:
-		v.Reason, v.Sentence, v.Clear = Healthy, site+" is healthy.", slices.Clone(stops)
+		v.Reason, v.Sentence, v.Clear = Healthy, site+" is healthy.", slices.Clone(Stops)
 	case trigger.Health == Unknown:
 		v.Reason = ProbeUnknown
 		v.Sentence = fmt.Sprintf("%s: cannot tell whether %s is up, so this round does not count.", site, describe([]Probe{trigger}))
@@ -127,7 +127,7 @@ func (st *State) conclude(s Settings, r Round, view sight, v *Verdict) {
 		v.Reason, v.Sentence = Counting, fmt.Sprintf("%s; the rule needs %d.", failed, s.Failures)
 		v.Clear = []Reason{Blind}
 	case len(witnesses) < s.Corroborate:
-		v.Reason, v.Clear = Uncorroborated, slices.Clone(stops)
+		v.Reason, v.Clear = Uncorroborated, slices.Clone(Stops)
 		v.Sentence = fmt.Sprintf("%s, but %d of the other probes are down and the rule needs %d.", failed, len(witnesses), s.Corroborate)
 	default:
 		if len(witnesses) > 0 {
@@ -153,14 +153,14 @@ func (v *Verdict) due(s Settings, evidence string) {
 	case s.Mode == Observe:
 		v.stop(Finding{Reason: ObserveOnly, Evidence: evidence + " A failover is due, but the mode is observe.", Cure: override})
 	default:
-		v.Reason, v.Sentence, v.Clear = Confirmed, evidence, slices.Clone(stops)
+		v.Reason, v.Sentence, v.Clear = Confirmed, evidence, slices.Clone(Stops)
 	}
 }
 
 func (v *Verdict) stop(f Finding) {
 	f.Urgent = true
 	v.Reason, v.Sentence, v.Raise = f.Reason, f.Evidence, []Finding{f}
-	v.Clear = slices.DeleteFunc(slices.Clone(stops), func(r Reason) bool { return r == f.Reason })
+	v.Clear = slices.DeleteFunc(slices.Clone(Stops), func(r Reason) bool { return r == f.Reason })
 }
 
 func rounds(n int) string {

@@ -163,14 +163,12 @@ func (r *rig) state(words ...string) monitor.Status {
 	return s
 }
 
-func (r *rig) status(what string, done func(monitor.Status) bool) (s monitor.Status) {
+func (r *rig) status(what string, done func(monitor.Status) bool) {
 	r.t.Helper()
 	r.until(what, func() bool {
-		var err error
-		s, err = r.Status(r.ctx)
+		s, err := r.Status(r.ctx)
 		return err == nil && done(s)
 	})
-	return s
 }
 
 // healthy waits for a round in which everything answered, so that a slow start cannot look like a fault.
@@ -210,7 +208,8 @@ func (r *rig) resolved(suffix string) {
 func (r *rig) alert(suffix string, resolved bool) (last standin.Alert) {
 	r.t.Helper()
 	r.until(fmt.Sprintf("the alert %s with resolved=%t", suffix, resolved), func() bool {
-		for _, last = range r.alerts(suffix) {
+		if alerts := r.alerts(suffix); len(alerts) > 0 {
+			last = alerts[len(alerts)-1]
 		}
 		return last.Key != "" && last.Resolved == resolved
 	})

@@ -60,7 +60,7 @@ func TestNoChangeWithoutTheToken(t *testing.T) {
 	expect.Has(t, r.post("explode", token, pause), "HTTP 400", "no such command")
 	expect.Has(t, r.post("pause", token, pause), "HTTP 200")
 	expect.Has(t, r.post("failover", token, `{"reason": "why not"}`), "HTTP 409", `"reason":"paused"`)
-	expect.Has(t, r.get("/v1/history"), "ops (API token, from 127.0.0.1)")
+	expect.Has(t, r.get("/v1/history"), "ops with the API token from 127.0.0.1")
 
 	r.reload("${FAILOVER_TOKEN}", "")
 	r.logged("configuration reloaded")

@@ -107,7 +107,7 @@ func TestApproveMode(t *testing.T) {
 
 	expect.Has(t, r.order(0, "approve"), "postgres: done", "is complete")
 	r.lifts("awaiting_approval")
-	expect.Has(t, r.cli(0, "history"), "approve", "(command line)", "testing")
+	expect.Has(t, r.cli(0, "history"), "approve", "on the command line", "testing")
 }
 
 func TestObserveMode(t *testing.T) {

@@ -131,6 +131,7 @@ func TestThePage(t *testing.T) {
 	b.shows("#history", "Failover from helsinki to nuremberg")
 	expect.Equal(t, b.eval("document.querySelectorAll('.strip .good').length > 3"), "true")
 	expect.Equal(t, b.eval("performance.getEntriesByType('resource').every((e) => e.name.startsWith(location.origin))"), "true")
+	b.shows("#sites .active .probe", "up")
 	b.view("failed-over", 1000, "dark")
 
 	r.stop()

@@ -21,10 +21,10 @@ func (r *rig) reload(edits ...string) {
 
 func TestReload(t *testing.T) {
 	r := watching(t, `mode    = "auto"`, `mode = "observe"`)
-	r.reload("failures = 3", "failurs = 3")
+	r.reload("failures = 3", "failure_s = 3")
 	expect.Has(t, r.paged("reload_rejected").Summary, `did you mean "failures"?`)
 	expect.Has(t, r.cli(0, "status"), "watching", "mode observe", "A reload was rejected")
-	expect.Has(t, r.cli(2, "check"), "failurs")
+	expect.Has(t, r.cli(2, "check"), "failure_s")
 	r.reload(`name    = "lab"`, `name = "other"`)
 	r.logged("a change of name needs a restart")
 	r.reload()

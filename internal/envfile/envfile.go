@@ -29,7 +29,8 @@ func Parse(text string) (map[string]Value, error) {
 		if match := assignment.FindStringSubmatch(rest); match == nil {
 			_, rest, _ = strings.Cut(rest, "\n")
 		} else {
-			value, closed := Value{Line: line}, false
+			value := Value{Line: line}
+			var closed bool
 			if rest, closed = value.read(rest[len(match[0]):]); !closed {
 				return values, fmt.Errorf("line %d: the value of %s opens a quote that is never closed; close it", line, match[1])
 			}

@@ -59,7 +59,7 @@ func (t tools) own(path string) error {
 // command prepares a shell script, as the database's owner and away from the terminal's Ctrl-C.
 func (t tools) command(ctx context.Context, dir, script string, env ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, "sh", "-ec", script)
-	cmd.Dir, cmd.Env = dir, append(env, "PATH="+t.bin+":/usr/bin:/bin", "LC_ALL=C", "HOME="+dir)
+	cmd.Dir, cmd.Env = dir, append([]string{"PATH=" + t.bin + ":/usr/bin:/bin", "LC_ALL=C", "HOME=" + dir}, env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: t.owner, Setpgid: true}
 	return cmd
 }

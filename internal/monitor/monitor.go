@@ -51,6 +51,7 @@ type Monitor struct {
 	pauseErr string
 
 	looping bool
+	alarm   *time.Timer
 	rule    decide.State
 	last    view
 	judged  chan struct{} // closed and replaced after each round
@@ -129,9 +130,32 @@ func (m *Monitor) Run(ctx context.Context) {
 			due = time.Now()
 		}
 		m.progress()
-		if _, ok := await(ctx, m, time.After(time.Until(due)), tick, due); !ok {
+		if _, ok := await(ctx, m, m.sleep(due), tick, due); !ok {
 			return
 		}
+		if due.After(time.Now()) {
+			due = time.Now()
+		}
+	}
+}
+
+// sleep returns the channel that ends the wait for the next round.
+func (m *Monitor) sleep(until time.Time) <-chan time.Time {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.last.round.Start.Before(m.settled) && !m.executing {
+		until = time.Now()
+	}
+	m.alarm = time.NewTimer(time.Until(until))
+	return m.alarm.C
+}
+
+// startAfresh forgets what the probes saw while the sites were changing, and looks
+// again soon. The count restarts too, so the early round cannot hurry a failover.
+func (m *Monitor) startAfresh() {
+	m.rule, m.settled = decide.State{Memory: m.rule.Memory}, time.Now()
+	if m.alarm != nil {
+		m.alarm.Reset(time.Millisecond)
 	}
 }
 

@@ -93,6 +93,8 @@ func (m *Monitor) beginFor(request Request, run actions.Run, v view, overrode []
 	if err := m.begin(run, m.personGate(v)); err != nil {
 		return Result{}, fmt.Errorf("nothing was changed: %w", err)
 	}
+	// Whatever page asked for a person has been answered.
+	m.pageVerdict(decide.Verdict{Clear: append(slices.Clone(decide.Stops), decide.Uncorroborated)})
 	result := m.done(request, fmt.Sprintf("%s has begun, as run %s.", report.Title(run), m.run.ID), overrode...)
 	result.Run = m.run.ID
 	return result, nil
@@ -124,11 +126,7 @@ func (m *Monitor) approve(ctx context.Context, request Request) (Result, error) 
 	}
 	run := outageRun(m.estate, v)
 	run.By, run.Reason = request.By, fmt.Sprintf("%s Approved: %s", run.Reason, request.Reason)
-	result, err := m.beginFor(request, run, v, nil)
-	if err == nil {
-		m.outbox.Resolve(string(decide.AwaitingApproval))
-	}
-	return result, err
+	return m.beginFor(request, run, v, nil)
 }
 
 // resume runs what is left of the latched run.

@@ -182,7 +182,8 @@ func (m *Monitor) reset(ctx context.Context, request Request) (Result, error) {
 		return Result{}, fmt.Errorf("%w; a file that root made must be removed by root", err)
 	}
 	result := m.done(request, fmt.Sprintf("The breaker is clear. %s is the active site, and the monitor is armed.", m.estate.Primary), objections...)
-	m.standing, m.settled, m.last, m.readiness = standing{}, time.Now(), view{}, nil
+	m.standing, m.last.verdict, m.readiness = standing{}, decide.Verdict{}, nil
+	m.startAfresh()
 	m.choreNamed(checkChore).due = time.Time{}
 	m.pageRun()
 	m.outbox.Resolve(unexplainedKey)

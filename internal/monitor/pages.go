@@ -83,7 +83,7 @@ func (m *Monitor) pageVerdict(verdict decide.Verdict) {
 		switch {
 		case f.Reason == decide.TwoWritable:
 			runbook = "two-writable-databases.md"
-		case slices.Contains(decide.Holds, f.Reason), f.Reason == decide.AwaitingApproval, f.Reason == decide.ObserveOnly:
+		case slices.Contains(decide.Stops, f.Reason):
 			runbook = "holds.md#" + string(f.Reason)
 		}
 		m.raise(alert.Message{Key: string(f.Reason), Urgent: f.Urgent, Summary: fmt.Sprintf("%s [%s]", f.Evidence, f.Reason), Cure: f.Cure}, runbook)

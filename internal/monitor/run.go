@@ -97,8 +97,7 @@ func (m *Monitor) finish(run actions.Run, err error) {
 		if run.Outcome == actions.Dropped {
 			m.outbox.Post(report.Text(run))
 		}
-		// What the probes saw while the sites were changing says nothing about them now.
-		m.rule, m.settled = decide.State{Memory: m.rule.Memory}, time.Now()
+		m.startAfresh()
 		m.tally.ended(run)
 		m.storage.refused = m.settle()
 		m.pruneHistory()

@@ -100,7 +100,8 @@ type ProbeStatus struct {
 	Cause          string        `json:"cause,omitempty"`
 	LatencySeconds float64       `json:"latency_seconds"`
 	CertExpiry     time.Time     `json:"cert_expiry,omitzero"`
-	// History has a letter for each recent round, oldest first: u for up, d for down, ? for unknown.
+	// History has a letter for each recent round, oldest first: u for up, d for down,
+	// s for down on the standby, where that is expected, and ? for unknown.
 	History string `json:"history"`
 }
 
@@ -185,8 +186,7 @@ func (m *Monitor) siteStatus(name string) SiteStatus {
 func (m *Monitor) account() (State, decide.Reason, string) {
 	verdict := m.last.verdict
 	current := m.last.round.Start.After(m.settled)
-	stopped := current && verdict.Raised(verdict.Reason) && verdict.Reason != decide.Uncorroborated &&
-		verdict.Reason != decide.ProbeUnknown && verdict.Reason != decide.Stalled
+	stopped := current && verdict.Raised(verdict.Reason) && slices.Contains(decide.Stops, verdict.Reason)
 	switch {
 	case m.storage.refused != nil && !m.executing && (m.run == nil || m.run.Outcome == ""):
 		return Held, storageKey, "A failover is due, and the monitor " + m.clean(m.storage.refused.Error())

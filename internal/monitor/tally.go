@@ -3,6 +3,7 @@ package monitor
 import (
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"failover-monitor/actions"
@@ -56,15 +57,19 @@ func (t *tally) round(r decide.Round) {
 		}
 	}
 	strips := make(map[string]string, len(t.strips))
-	for _, p := range slices.Concat(r.Active.Probes, r.Standby.Probes) {
-		strip := t.strips[p.ID] + letters[p.Health]
+	for i, p := range slices.Concat(r.Active.Probes, r.Standby.Probes) {
+		letter := letters[p.Health]
+		if p.Health == decide.Down && i >= len(r.Active.Probes) {
+			letter = "s"
+		}
+		strip := t.strips[p.ID] + letter
 		strips[p.ID] = strip[max(0, len(strip)-stripLength):]
 	}
 	t.strips = strips
 }
 
 func (t *tally) failure(r decide.Round, p decide.Probe) {
-	if strip := t.strips[p.ID]; strip != "" && strip[len(strip)-1] != 'u' {
+	if strip := t.strips[p.ID]; strings.HasSuffix(strip, "d") || strings.HasSuffix(strip, "?") {
 		for i, f := range slices.Backward(t.failures) {
 			if f.Site == r.Active.Name && f.Probe == p.Name {
 				t.failures[i].Last, t.failures[i].Cause, t.failures[i].Rounds = r.Start, p.Cause, f.Rounds+1

@@ -25,7 +25,7 @@ func Title(run actions.Run) string {
 func Cause(run actions.Run) string {
 	cause := run.Reason
 	if run.By != "" {
-		cause += " (" + run.By + ")"
+		cause = fmt.Sprintf("%s. Ordered by %s.", strings.TrimSuffix(cause, "."), run.By)
 	}
 	if len(run.Forced) > 0 {
 		cause += " Forced past: " + strings.Join(run.Forced, ", ") + "."

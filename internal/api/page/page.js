@@ -58,7 +58,7 @@ function site(s) {
   // A standby's workloads are scaled to zero, so a probe that is down there is no alarm.
   const colour = (word) => (!s.active && tone(word) === "bad" ? "idle" : tone(word));
   const probe = (p) => {
-    const strip = el("div", "strip", [...p.history].map((letter) => el("i", colour(letter))));
+    const strip = el("div", "strip", [...p.history].map((letter) => el("i", tone(letter))));
     strip.setAttribute("role", "img");
     strip.setAttribute("aria-label", `up in ${p.history.split("u").length - 1} of the last ${p.history.length} rounds`);
     const result = p.state === "up" ? `up, ${span(p.latency_seconds)}` : [p.state, p.cause].filter(Boolean).join(", ");
@@ -77,7 +77,7 @@ function timeline(run) {
     s.started_at && el("span", "dim", clock(s.started_at) + (s.ended_at ? `, ${between(s.started_at, s.ended_at)}` : "")),
     s.result && el("div", "", s.result), (s.notes ?? []).map((note) => dim(note.text)));
   return [
-    el("p", "", run.reason, run.by && ` (${run.by})`, run.forced && ` Forced past: ${run.forced.join(", ")}.`),
+    el("p", "", run.reason, run.by && ` — ${run.by}.`, run.forced && ` Forced past: ${run.forced.join(", ")}.`),
     run.why && el("p", "", `Dropped: ${run.why}`),
     ...run.steps.map(step),
   ].filter(Boolean);
