@@ -109,3 +109,25 @@ func TestHistoryIsBounded(t *testing.T) {
 		expect.Equal(t, []string{history.Runs[0].ID, history.Runs[1].ID, history.Events[0].Reason}, []string{p.moved, "1999-79", "newest"})
 	})
 }
+
+func TestNothingIsPromotedOnEvidenceOlderThanARound(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		// The run begins at 80 s and cannot fence until 120 s. The loop finishes no round in between.
+		p := &process{world: newWorld(schedule{episodes: []episode{{webDown, 30 * time.Second, forever}, {fails, 0, 120 * time.Second}}})}
+		estate := p.estate()
+		estate.Sites["west"].Probes[0].Check = func(context.Context) probes.Result {
+			if now := p.now(); now > 90*time.Second && now < 130*time.Second {
+				time.Sleep(time.Minute)
+			}
+			return probes.Result{State: probes.Down}
+		}
+		_, stop := running(p, estate, p.options())
+		time.Sleep(150 * time.Second)
+		unlock := p.lock()
+		early := len(p.trace)
+		unlock()
+		time.Sleep(150 * time.Second)
+		stop()
+		expect.Equal(t, []any{early, p.dns, p.violations}, []any{0, "west", []string(nil)})
+	})
+}

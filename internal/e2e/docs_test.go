@@ -1,0 +1,82 @@
+package e2e
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"failover-monitor/internal/lab/expect"
+)
+
+// sources returns the project's files with the given ending, by path.
+func sources(t *testing.T, ending string) map[string]string {
+	files := map[string]string{}
+	expect.OK(t, filepath.WalkDir(repository, func(path string, _ fs.DirEntry, err error) error {
+		if strings.HasSuffix(path, ending) {
+			files[path] = read(t, path)
+		}
+		return err
+	}))
+	return files
+}
+
+func captures(pattern, text string) (found []string) {
+	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+		found = append(found, match[1])
+	}
+	return found
+}
+
+func leadsSomewhere(t *testing.T, dir, link string) {
+	t.Helper()
+	path, anchor, _ := strings.Cut(link, "#")
+	_, err := os.Stat(filepath.Join(dir, path))
+	expect.OK(t, err)
+	if anchor != "" {
+		expect.Has(t, strings.ToLower(strings.ReplaceAll(read(t, filepath.Join(dir, path)), " ", "-")), "#-"+anchor+"\n")
+	}
+}
+
+func TestDocsLeadToThingsThatExist(t *testing.T) {
+	var tests strings.Builder
+	for _, text := range sources(t, "_test.go") {
+		tests.WriteString(strings.Join(captures(`func (Test\w+\()`, text), " "))
+	}
+	for path, text := range sources(t, ".md") {
+		for _, link := range captures(`\]\(([^):]+)\)`, text) {
+			if link[0] == '#' {
+				link = filepath.Base(path) + link
+			}
+			leadsSomewhere(t, filepath.Dir(path), link)
+		}
+		for _, test := range captures("`(Test\\w+)`", text) {
+			expect.Has(t, tests.String(), test+"(")
+		}
+		for _, scenario := range captures("`([a-z-]+\\.txt)`", text) {
+			leadsSomewhere(t, repository+"/testdata/scenarios", scenario)
+		}
+	}
+}
+
+func TestEveryKeyAndPageIsDocumented(t *testing.T) {
+	reference := read(t, repository+"/docs/configuration.md") + read(t, repository+"/docs/steps.md")
+	words := " " + strings.Join(captures(`(\w+)`, strings.Join(captures("`([^`]+)`", reference), " ")), " ") + " "
+	for path, text := range sources(t, ".go") {
+		if strings.HasSuffix(path, "_test.go") {
+			continue
+		}
+		for _, key := range captures(`toml:"(\w+)"`, text) {
+			expect.Has(t, words, " "+key+" ")
+		}
+		for _, runbook := range captures(`"([a-z-]+\.md(?:#\w+)?)"`, text) {
+			leadsSomewhere(t, repository+"/runbooks", runbook)
+		}
+	}
+	runbooks := read(t, repository+"/runbooks/holds.md") + read(t, repository+"/runbooks/faults.md") + "## healthy\n## counting\n## confirmed\n## two_writable\n"
+	for _, reason := range captures(`Reason = "(\w+)"`, read(t, repository+"/internal/decide/verdict.go")) {
+		expect.Has(t, runbooks, "## "+reason+"\n")
+	}
+}
