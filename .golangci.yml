@@ -19,6 +19,8 @@ linters:
           allow: [fmt, maps, slices, strings, time]
         leaves:
           files: ["**/probes/*.go", "**/breaker/*.go", "**/actions/*.go", "!$test"]
+          allow: [failover-monitor/internal/tlsfiles]
+          list-mode: lax
           deny: [{ pkg: failover-monitor, desc: this package imports nothing of ours }]
         the-lab-stays-out:
           files: ["!$test", "!**/internal/lab/**", "!**/cmd/failover-lab/**"]

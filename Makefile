@@ -38,7 +38,7 @@ $(LINTER):
 	mv bin/golangci-lint $@
 
 deps:
-	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium
+	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni
 
 clean:
 	rm -rf bin

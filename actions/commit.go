@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 )
 
 // clear returns nil when the step may be attempted: it changes nothing, the run has
@@ -26,6 +27,40 @@ func (e *execution) clear(ctx context.Context, record *StepRecord) error {
 		}
 	}
 	return nil
+}
+
+// drainTimeout bounds the gentle way out. A primary too sick to be drained is what a Fence step is for.
+const drainTimeout = 30 * time.Second
+
+// drain saves the writes of an old primary that still answers, before fence cuts it off.
+// A switchover does not go on without them; a failover does, and says so.
+func (e *execution) drain(ctx context.Context, fence *StepRecord) error {
+	if !e.run.Evidence.Fence || e.run.Drained != "" {
+		return nil
+	}
+	for i := range e.run.Steps {
+		record := &e.run.Steps[i]
+		stage, _ := e.stage(record)
+		drainer, ok := stage.Step.(Drainer)
+		if !ok || !record.left() {
+			continue
+		}
+		record.Attempted = true // So that dropping the run undoes it.
+		if err := e.save(); err != nil {
+			return err
+		}
+		deadline, _ := ctx.Deadline()
+		draining, cancel := context.WithTimeout(ctx, min(drainTimeout, time.Until(deadline)/2))
+		err := drainer.Drain(draining, e.move(record))
+		if cancel(); err != nil && (e.run.Kind == Switchover || ctx.Err() != nil) {
+			return err
+		}
+		if e.run.Drained = Done; err != nil {
+			e.run.Drained = Failed
+			e.move(fence).Note(Note{Warning: true, Text: "the old primary could not be drained first, so its last writes may be lost: " + err.Error()})
+		}
+	}
+	return e.save()
 }
 
 // cross is Move.Cross.

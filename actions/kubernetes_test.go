@@ -108,9 +108,38 @@ func TestKubernetesSurveyFindsDriftAndRivals(t *testing.T) {
 
 	east.Put(standin.Workload{Resource: "deployments", Name: "api", Image: "api:2", Replicas: 1}, standin.Workload{Resource: "deployments", Name: "new", Replicas: 1})
 	west.Put(
-		standin.Workload{Resource: "deployments", Name: "api", Image: "api:1", AutoscalerFloor: 1},
+		standin.Workload{Resource: "deployments", Name: "api", Image: "api:1", AutoscalerFloor: 1, Labels: map[string]string{"scaledobject.keda.sh/name": "api"}},
 		standin.Workload{Resource: "deployments", Name: "batch", Labels: map[string]string{"kustomize.toolkit.fluxcd.io/name": "apps"}})
 	findings := b.plan(t, survey).Findings
-	expect.Has(t, findings, "runs api:2 at east and would run api:1 at west", "deployment/new runs at east and is missing at west", "managed by Flux", "down to 1")
+	expect.Has(t, findings, "runs api:2 at east and would run api:1 at west", "deployment/new runs at east and is missing at west", "managed by Flux", "scaled by KEDA")
 	expect.Lacks(t, findings, "Warning:false")
+}
+
+func TestKubernetesRaisesAnAutoscalersFloor(t *testing.T) {
+	_, west, b := clusters(t, kubernetes.Settings{Replicas: 4})
+	west.Put(
+		standin.Workload{Resource: "deployments", Name: "api", AutoscalerFloor: 1, AutoscalerCeiling: 10},
+		standin.Workload{Resource: "deployments", Name: "batch", AutoscalerFloor: 1, AutoscalerCeiling: 2},
+		standin.Workload{Resource: "deployments", Name: "cache", AutoscalerFloor: 6})
+	expect.Has(t, b.plan(t, toWest).Changes, "api: 0 -> 4, and the floor of its autoscaler 1 -> 4")
+	expect.Equal(t, west.Get("api").AutoscalerFloor, 1)
+	expect.Equal(t, statuses(b.run(t)), "complete: done")
+	expect.Equal(t, ready(west), [4]int32{4, 4, 6, 4})
+	expect.Equal(t, []int32{west.Get("api").AutoscalerCeiling, west.Get("batch").AutoscalerCeiling, west.Get("cache").AutoscalerFloor}, []int32{10, 4, 6})
+}
+
+func TestKubernetesMirrorsTheBaseline(t *testing.T) {
+	east, west, b := clusters(t, kubernetes.Settings{Replicas: 1, Mirror: true, Workloads: map[string]int{"search": 2}})
+	expect.Has(t, b.plan(t, toWest).Findings, "no counts to mirror")
+	east.Put(standin.Workload{Resource: "deployments", Name: "api", Replicas: 7}, standin.Workload{Resource: "statefulsets", Name: "search", Replicas: 9})
+	west.Put(standin.Workload{Resource: "deployments", Name: "only-here"})
+	run := actions.Run{From: "east", To: "west"}
+	run.Begin(b.Plan)
+	var err error
+	run.Steps[0].Baseline, err = b.Plan[0].Step.(actions.Observer).Observe(t.Context(), "east")
+	expect.OK(t, err)
+	_, err = b.Execute(t.Context(), run)
+	expect.OK(t, err)
+	expect.Equal(t, ready(west), [4]int32{7, 0, 5, 2})
+	expect.Equal(t, west.Get("only-here").Replicas, 1)
 }

@@ -1,6 +1,7 @@
 package actions
 
 import (
+	"encoding/json"
 	"slices"
 	"time"
 )
@@ -59,6 +60,8 @@ type Run struct {
 	EndedAt   time.Time `json:"ended_at,omitzero"`
 	Evidence  Evidence  `json:"evidence"`
 
+	// Drained is set once the runner has tried to drain the old site ahead of a Fence step.
+	Drained Status `json:"drained,omitempty"`
 	// Committed is true once something irreversible is known to have happened.
 	Committed bool    `json:"committed"`
 	Outcome   Outcome `json:"outcome,omitempty"`
@@ -92,9 +95,11 @@ type StepRecord struct {
 	EndedAt   time.Time `json:"ended_at,omitzero"`
 	// Attempted is true once Apply may have been called, and Crossed once it may have
 	// made an irreversible change. Reopening a run keeps both.
-	Attempted bool   `json:"attempted,omitempty"`
-	Crossed   bool   `json:"crossed,omitempty"`
-	Notes     []Note `json:"notes,omitempty"`
+	Attempted bool            `json:"attempted,omitempty"`
+	Crossed   bool            `json:"crossed,omitempty"`
+	Notes     []Note          `json:"notes,omitempty"`
+	Memo      string          `json:"memo,omitempty"`
+	Baseline  json.RawMessage `json:"baseline,omitempty"`
 	// Result is what Verify found, or the last error.
 	Result string `json:"result,omitempty"`
 }
@@ -114,30 +119,34 @@ func (r Run) Clone() Run {
 	return r
 }
 
-// Moved reports whether To has become the active site: every promotion is done or,
-// in a plan without one, the run has committed or completed.
-func (r Run) Moved() bool {
-	promotes := false
-	for _, step := range r.Steps {
-		if step.Role == Promote {
-			if step.Status != Done && step.Status != Skipped {
-				return false
-			}
-			promotes = true
-		}
-	}
-	return promotes || r.Committed || r.Outcome == Complete
+// Fenced reports whether the run has Fence steps, and all are done.
+func (r Run) Fenced() bool {
+	return r.has(func(s StepRecord) bool { return s.Role == Fence }) && !r.has(func(s StepRecord) bool { return s.Role == Fence && s.Status != Done })
 }
 
-// Recovery returns the time from the start of the outage, or of a planned run, to
-// the end of the last change. It reports false until every change is done.
+func (r Run) has(match func(StepRecord) bool) bool { return slices.ContainsFunc(r.Steps, match) }
+
+func (s StepRecord) left() bool { return s.Status != Done && s.Status != Skipped }
+
+// Moved reports whether To has become the active site: every promotion is done or, in a
+// plan without one, traffic has been or may have been routed, or the run is complete.
+func (r Run) Moved() bool {
+	if r.has(func(s StepRecord) bool { return s.Role == Promote }) {
+		return !r.has(func(s StepRecord) bool { return s.Role == Promote && s.left() })
+	}
+	return r.Outcome == Complete || (r.Committed && r.has(func(s StepRecord) bool { return s.Role == Route && (s.Crossed || !s.left()) }))
+}
+
+// Recovery returns the time from the start of the outage, or of a planned run, to the end
+// of the last proof or, without one, of the last change. It reports false until then.
 func (r Run) Recovery() (time.Duration, bool) {
 	start, end := r.OutageAt, r.StartedAt
 	if start.IsZero() {
 		start = r.StartedAt
 	}
+	proves := r.has(func(s StepRecord) bool { return s.Role == Prove && s.Status != Skipped })
 	for _, step := range r.Steps {
-		if !step.Role.Changes() || step.Status == Skipped {
+		if counts := step.Role == Prove || (!proves && step.Role.Changes()); !counts || step.Status == Skipped {
 			continue
 		}
 		if step.Status != Done {
@@ -161,15 +170,17 @@ func (r *Run) Begin(plan []Stage) {
 // The reports after the first such step run again too.
 func (r *Run) Reopen(plan []Stage) {
 	r.Outcome, r.EndedAt = "", time.Time{}
+	if !r.Fenced() {
+		r.Drained = ""
+	}
 	again := false
 	for i := range r.Steps {
 		step := &r.Steps[i]
-		left := step.Status != Done && step.Status != Skipped
-		again = again || left
-		if !left && (!again || step.Role != Report) {
+		again = again || step.left()
+		if !step.left() && (!again || step.Role != Report) {
 			continue
 		}
-		step.Status, step.EndedAt = Pending, time.Time{}
+		step.Status, step.EndedAt, step.Memo = Pending, time.Time{}, ""
 		if stage, ok := find(plan, step.Name); ok && stage.Step.Traits().Role == step.Role {
 			step.Digest = stage.Digest
 		}

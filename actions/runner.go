@@ -34,6 +34,7 @@ type Gate func(ctx context.Context, run Run) Clearance
 
 // Runner executes runs. It owns the order, the retries, the deadlines and the journal.
 type Runner struct {
+	Service   string
 	Plan      []Stage
 	Journal   Journal
 	Gate      Gate
@@ -85,7 +86,7 @@ func (e *execution) save() error {
 func (e *execution) step(ctx context.Context, record *StepRecord) error {
 	result, err := e.retry(ctx, record)
 	_, journal := errors.AsType[journalError](err)
-	if e.run.Kind == Switchover && record.Halt && !e.run.Committed && err != nil && !journal && !errors.Is(err, errDropped) && ctx.Err() == nil {
+	if e.run.Kind == Switchover && (record.Halt || record.Role == Fence) && !e.run.Committed && err != nil && !journal && !errors.Is(err, errDropped) && ctx.Err() == nil {
 		// The old site is healthy, so it gets its writes back if that is certain to be safe.
 		if dropErr := e.drop(ctx, fmt.Sprintf("%s failed: %s", record.Name, err)); dropErr != nil {
 			err = dropErr
@@ -104,7 +105,8 @@ func (e *execution) step(ctx context.Context, record *StepRecord) error {
 		record.Status, result = Failed, err.Error()
 	default:
 		record.Status = Done
-		e.run.Committed = e.run.Committed || record.Role.Irreversible()
+		// A fence that found nothing to do leaves the run free to be dropped.
+		e.run.Committed = e.run.Committed || record.Crossed || record.Role == Promote || record.Role == Route
 	}
 	record.Result, record.EndedAt = e.Clean(result), time.Now()
 	if record.StartedAt.IsZero() {
@@ -176,6 +178,11 @@ func (e *execution) attempt(ctx context.Context, stage Stage, record *StepRecord
 	}
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
+	if record.Role == Fence {
+		if err := e.drain(ctx, record); err != nil {
+			return "", err
+		}
+	}
 	move := e.move(record)
 	move.Cross = func() error { return e.cross(ctx, record) }
 	if err := stage.Step.Apply(ctx, move); err != nil {
@@ -206,7 +213,12 @@ func (e *execution) progress(record *StepRecord, err error) {
 
 func (e *execution) move(record *StepRecord) Move {
 	return Move{
+		Service: e.Service, Step: record.Name, Baseline: record.Baseline, Memo: record.Memo,
 		From: e.run.From, To: e.run.To, Evidence: e.run.Evidence, Run: e.run.Clone(), Crossed: record.Crossed, Messenger: e.Messenger,
+		Remember: func(memo string) error {
+			record.Memo = memo
+			return e.save()
+		},
 		Note: func(notes ...Note) {
 			before := len(record.Notes)
 			for _, note := range notes {

@@ -4,6 +4,7 @@ package actions
 
 import (
 	"context"
+	"encoding/json"
 	"time"
 )
 
@@ -29,6 +30,33 @@ type Undoer interface {
 	Undo(ctx context.Context, move Move) error
 }
 
+// Drainer is a Promote step that can stop the old site's writes gently and wait until
+// the new site has them all. The runner calls Drain before a Fence step cuts them off.
+type Drainer interface {
+	Drain(ctx context.Context, move Move) error
+}
+
+// Observer is a Step that needs to know what the active site was like. While that is
+// healthy, Observe is called now and then; its last result comes back as Move.Baseline.
+type Observer interface {
+	Observe(ctx context.Context, site string) (json.RawMessage, error)
+}
+
+// Hook is a Step that can also be told of a change of the monitor's state.
+type Hook interface {
+	Fire(ctx context.Context, change Change) error
+}
+
+// Change is a change of the monitor's state. Previous is empty for the first state after a start.
+type Change struct {
+	Service  string `json:"service"`
+	State    string `json:"state"`
+	Previous string `json:"previous_state"`
+	Reason   string `json:"reason"`
+	Sentence string `json:"sentence"`
+	Active   string `json:"active_site"`
+}
+
 // Role is what a step does to production. The runner's safety rules follow from it.
 type Role string
 
@@ -40,17 +68,21 @@ const (
 	Check Role = "check"
 	// Prepare makes a change that does no harm if the run is dropped.
 	Prepare Role = "prepare"
+	// Fence stops the old site for good. Once it is done, the old primary no longer holds the run.
+	Fence Role = "fence"
 	// Promote makes the new site the one that takes writes. Its failure halts the run.
 	Promote Role = "promote"
 	// Route sends traffic to the new site. It comes after every Promote.
 	Route Role = "route"
+	// Prove shows that the new site serves. Time to recover ends with it.
+	Prove Role = "prove"
 )
 
 // Irreversible reports whether a run only goes forward once such a step has taken effect.
-func (r Role) Irreversible() bool { return r == Promote || r == Route }
+func (r Role) Irreversible() bool { return r == Fence || r == Promote || r == Route }
 
 // Changes reports whether such a step changes production.
-func (r Role) Changes() bool { return r != Report && r != Check }
+func (r Role) Changes() bool { return r == Prepare || r.Irreversible() }
 
 // Traits are the fixed facts about a step.
 type Traits struct {
@@ -59,6 +91,11 @@ type Traits struct {
 	Timeout time.Duration
 	// Names lists the DNS names that the step moves.
 	Names []string
+	// Replication is true if the step promotes a PostgreSQL replica that the sites' postgres URLs
+	// reach. The monitor then samples both servers, and applies the holds that read replication.
+	Replication bool
+	// Audited is true if Plan shows no change once the step is done. The monitor then pages if one reappears.
+	Audited bool
 }
 
 // Plan is what a step would do now.
@@ -81,14 +118,18 @@ type Finding struct {
 
 // Move is what a step is told.
 type Move struct {
+	// Service is the configured name, and Step the step's.
+	Service, Step string
 	// From names the site that we leave, and To the site that we go to.
 	From, To string
 	// Evidence is the newest that the run has.
 	Evidence Evidence
 	// Survey lets Plan look at the site that we leave too, for drift. It is never set in a run.
 	Survey bool
+	// Baseline is what an Observer last saw at From, or nil.
+	Baseline json.RawMessage
 
-	// Run is a copy of the journal. It is empty outside a run.
+	// Run is a copy of the journal. Outside a run it has only its Kind.
 	Run Run
 	// Note adds to the step's entry in the journal. Plan and Verify must not call it.
 	Note func(...Note)
@@ -98,6 +139,10 @@ type Move struct {
 	Cross func() error
 	// Crossed is true if Cross has succeeded for this step, in any attempt.
 	Crossed bool
+	// Remember durably sets Memo, for what the real state cannot show, such as that a command
+	// has succeeded. Memo outlives a crash, and is emptied when a person reopens the run.
+	Remember func(memo string) error
+	Memo     string
 
 	Messenger Messenger
 }
@@ -130,6 +175,8 @@ type Site struct {
 	Vault     string
 	// Kubeconfig is a path, and Context names a context in it.
 	Kubeconfig, Context string
+	// Probes maps the name of each of the site's probes to a function that fails unless it is up.
+	Probes map[string]func(context.Context) error
 }
 
 // Problem is a fault in the configuration, with its cure.

@@ -6,5 +6,5 @@ import "embed"
 
 // Files are the grants, by their names in this folder.
 //
-//go:embed postgres.sql kubernetes.yaml vault.hcl cloudflare.json
+//go:embed *.sql *.yaml *.hcl *.json
 var Files embed.FS

@@ -25,10 +25,10 @@ rules:
   - apiGroups: [apps]
     resources: [deployments/scale, statefulsets/scale]
     verbs: [patch]
-  # Only so that `check` can warn of an autoscaler that would undo the scale-up.
+  # An autoscaler's floor is raised with its workload, or it would undo the scale-up.
   - apiGroups: [autoscaling]
     resources: [horizontalpodautoscalers]
-    verbs: [list]
+    verbs: [list, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

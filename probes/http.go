@@ -5,18 +5,18 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"net/url"
-	"os"
 	"regexp"
 	"slices"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
+
+	"failover-monitor/internal/tlsfiles"
 )
 
 const (
@@ -60,36 +60,12 @@ func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
 		}
 	}
 	if u.Scheme == "https" {
-		if p.tls, err = tlsConfig(spec, u.Hostname()); err != nil {
+		p.tls = &tls.Config{ServerName: u.Hostname()}
+		if err := tlsfiles.Load(p.tls, spec.CAFile, spec.CertFile, spec.KeyFile); err != nil {
 			return nil, err
 		}
 	}
 	return p.look, nil
-}
-
-func tlsConfig(spec Spec, serverName string) (*tls.Config, error) {
-	config := &tls.Config{ServerName: serverName}
-	if spec.CAFile != "" {
-		pem, err := os.ReadFile(spec.CAFile)
-		if err != nil {
-			return nil, fmt.Errorf("cannot read ca_file: %w", err)
-		}
-		config.RootCAs = x509.NewCertPool()
-		if !config.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("ca_file %s holds no certificate; it must be in PEM form", spec.CAFile)
-		}
-	}
-	if (spec.CertFile == "") != (spec.KeyFile == "") {
-		return nil, errors.New("cert_file and key_file go together; set both")
-	}
-	if spec.CertFile != "" {
-		pair, err := tls.LoadX509KeyPair(spec.CertFile, spec.KeyFile)
-		if err != nil {
-			return nil, fmt.Errorf("cannot load cert_file and key_file: %w", err)
-		}
-		config.Certificates = []tls.Certificate{pair}
-	}
-	return config, nil
 }
 
 func (p *httpProbe) look(ctx context.Context, d *dialer) Result {

@@ -2,9 +2,10 @@ package cloudflare
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
+
+	"failover-monitor/internal/dnsname"
 )
 
 // change takes one name's address records to the wanted addresses.
@@ -34,7 +35,7 @@ func diff(name string, existing []record, addresses []string, ttl int) change {
 	}
 	var missing []record
 	for _, address := range addresses {
-		want := record{Type: typeOf(address), Content: address}
+		want := record{Type: dnsname.TypeOf(address), Content: address}
 		c.wanted = append(c.wanted, want)
 		if _, ok := take(want.same); !ok {
 			missing = append(missing, want)
@@ -89,23 +90,9 @@ func batches(changes []change, limit int) []batch {
 	return all
 }
 
-func typeOf(address string) string {
-	switch ip, err := netip.ParseAddr(address); {
-	case err != nil:
-		return "CNAME"
-	case ip.Is4():
-		return "A"
-	}
-	return "AAAA"
-}
-
 // same reports whether other already says what r wants, however it is spelled.
 func (r record) same(other record) bool {
-	content := strings.ToLower(strings.TrimSuffix(other.Content, "."))
-	if ip, err := netip.ParseAddr(content); err == nil {
-		content = ip.String()
-	}
-	return r.Type == other.Type && r.Content == content
+	return r.Type == other.Type && r.Content == dnsname.Address(other.Content)
 }
 
 // ttlToSend leaves the TTL out for a proxied record, where Cloudflare chooses it.

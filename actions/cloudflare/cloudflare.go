@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"failover-monitor/actions"
-	"failover-monitor/internal/dnsname"
+	"failover-monitor/actions/internal/setup"
 )
 
 // Settings is the step's table in the configuration.
@@ -20,43 +20,23 @@ type Settings struct {
 	// TTL is set on the records that change, unless they are proxied.
 	TTL int `toml:"ttl" default:"60"`
 	// BatchLimit is the most changes that the zone's plan allows in one batch.
-	BatchLimit int    `toml:"batch_limit" default:"200"`
+	BatchLimit int    `toml:"batch_limit" is:"positive" default:"200"`
 	URL        string `toml:"url" is:"required,url" default:"https://api.cloudflare.com/client/v4"`
 }
 
 // Build implements actions.Settings.
 func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
-	var problems []actions.Problem
-	problem := func(site, key, text string) {
-		problems = append(problems, actions.Problem{Site: site, Key: key, Text: text})
-	}
-	for i, record := range s.Records {
-		name, err := dnsname.Canonical(record)
-		if err != nil || !strings.Contains(name, ".") {
-			problem("", "records", fmt.Sprintf(`%q is not a full DNS name; write it like "api.example.com"`, record))
-		} else if slices.Contains(s.Records[:i], name) {
-			problem("", "records", fmt.Sprintf("%q is listed twice; remove one", name))
-		}
-		s.Records[i] = name
-	}
+	var problems setup.Problems
+	problems.Names("records", s.Records)
 	if s.TTL != 1 && (s.TTL < 30 || s.TTL > 86400) {
-		problem("", "ttl", "Cloudflare takes 1 (automatic) or 60 to 86400 seconds, and from 30 on Enterprise plans")
+		problems.Addf("ttl", "Cloudflare takes 1 (automatic) or 60 to 86400 seconds, and from 30 on Enterprise plans")
 	}
-	if s.BatchLimit < 1 {
-		problem("", "batch_limit", "must be at least 1; Cloudflare allows 200 on Free plans and 3500 on others")
+	zone, err := newZone(s)
+	if err != nil {
+		problems.Addf("token", "%s", err)
 	}
-	st := &step{names: s.Records, ttl: s.TTL, batchLimit: s.BatchLimit, addresses: map[string][]string{}}
-	for _, site := range sites {
-		if len(site.Addresses) == 0 {
-			problem(site.Name, "addresses", "missing; the cloudflare step needs to know where names point while this site is active")
-		}
-		st.addresses[site.Name] = site.Addresses
-	}
-	var err error
-	if st.zone, err = newZone(s); err != nil {
-		problem("", "token", err.Error())
-	}
-	return st, problems
+	addresses := problems.Addresses(sites)
+	return &step{zone: zone, names: s.Records, ttl: s.TTL, batchLimit: s.BatchLimit, addresses: addresses}, problems
 }
 
 type step struct {
@@ -69,7 +49,7 @@ type step struct {
 
 func (s *step) Traits() actions.Traits {
 	// A rate limit blocks every call for five minutes, and the step should outlast one.
-	return actions.Traits{Role: actions.Route, Timeout: 6 * time.Minute, Names: s.names}
+	return actions.Traits{Role: actions.Route, Timeout: 6 * time.Minute, Names: s.names, Audited: true}
 }
 
 // survey reads every name and works out what it still needs.
@@ -84,9 +64,6 @@ func (s *step) survey(ctx context.Context, to string) ([]change, error) {
 	}
 	return changes, nil
 }
-
-// slowTTL is the TTL above which caches, not the monitor, decide the downtime.
-const slowTTL = 300
 
 func (s *step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
 	changes, err := s.survey(ctx, move.To)
@@ -103,12 +80,7 @@ func (s *step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error
 		default:
 			plan.Changes = append(plan.Changes, c.String())
 		}
-		if ttl := c.longestTTL(); ttl > slowTTL {
-			plan.Findings = append(plan.Findings, actions.Finding{
-				Warning: true, Text: fmt.Sprintf("%s has a TTL of %d s, so clients would keep the old address that long", c.name, ttl),
-				Cure: "Lower its TTL to 60.",
-			})
-		}
+		plan.Findings = append(plan.Findings, setup.SlowTTL(c.name, c.longestTTL())...)
 		if move.Survey && len(c.existing) > 0 && diff(c.name, c.existing, s.addresses[move.From], s.ttl).size() > 0 {
 			plan.Findings = append(plan.Findings, actions.Finding{
 				Warning: true, Text: fmt.Sprintf("%s is %s, which is not the addresses of %s", c.name, describe(c.existing), move.From),

@@ -105,7 +105,7 @@ func (z zone) apply(ctx context.Context, b batch) error {
 	}
 	_, err = z.call(ctx, http.MethodPost, "/batch", body)
 	if stale(err) {
-		return fmt.Errorf("a record changed under us: %s", err.Error())
+		return remote.Retry(err)
 	}
 	return err
 }

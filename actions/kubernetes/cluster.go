@@ -2,14 +2,13 @@ package kubernetes
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
+	"net/http"
 	"slices"
 	"strings"
 
 	appsv1 "k8s.io/api/apps/v1"
-	autoscalingv2 "k8s.io/api/autoscaling/v2"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -18,9 +17,9 @@ import (
 	appsclient "k8s.io/client-go/kubernetes/typed/apps/v1"
 	autoscalingclient "k8s.io/client-go/kubernetes/typed/autoscaling/v2"
 	"k8s.io/client-go/rest"
-	"k8s.io/client-go/tools/clientcmd"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/kube"
 	"failover-monitor/internal/remote"
 )
 
@@ -36,43 +35,14 @@ type cluster struct {
 	autoscaling *autoscalingclient.AutoscalingV2Client
 }
 
-// connect uses only the named file and context. client-go's usual fallbacks, the
-// current context and in-cluster credentials, could be the wrong site.
-func connect(site actions.Site, namespace string) (*cluster, *actions.Problem) {
-	fail := func(key string, err error) (*cluster, *actions.Problem) {
-		return nil, &actions.Problem{Site: site.Name, Key: key, Text: err.Error()}
-	}
-	if site.Kubeconfig == "" {
-		return fail("kubeconfig", errors.New("missing; the kubernetes step needs a kubeconfig file for each site"))
-	}
-	file, err := clientcmd.LoadFromFile(site.Kubeconfig)
-	if err == nil {
-		err = clientcmd.ResolveLocalPaths(file)
-	}
-	if err != nil {
-		return fail("kubeconfig", fmt.Errorf("cannot load it: %w; it must be a kubeconfig that the service user can read", err))
-	}
-	if file.Contexts[site.Context] == nil {
-		return fail("context", fmt.Errorf("%s has no context %q; name one of: %s",
-			site.Kubeconfig, site.Context, strings.Join(slices.Sorted(maps.Keys(file.Contexts)), ", ")))
-	}
-	config, err := clientcmd.NewNonInteractiveClientConfig(*file, site.Context, &clientcmd.ConfigOverrides{}, nil).ClientConfig()
-	if err != nil {
-		return fail("context", err)
-	}
-	config.QPS, config.UserAgent, config.ContentType, config.WarningHandler = -1, "failover-monitor", "application/json", rest.NoWarnings{}
-	transport, err := rest.TransportFor(config)
-	if err != nil {
-		return fail("kubeconfig", err)
-	}
-	c, client := &cluster{namespace: namespace}, remote.Client(transport)
-	if c.apps, err = appsclient.NewForConfigAndClient(config, client); err == nil {
-		c.autoscaling, err = autoscalingclient.NewForConfigAndClient(config, client)
-	}
-	if err != nil {
-		return fail("kubeconfig", err)
-	}
-	return c, nil
+func connect(site actions.Site, namespace string) (*cluster, []actions.Problem) {
+	c := &cluster{namespace: namespace}
+	return c, kube.Connect(site, func(config *rest.Config, client *http.Client) (err error) {
+		if c.apps, err = appsclient.NewForConfigAndClient(config, client); err == nil {
+			c.autoscaling, err = autoscalingclient.NewForConfigAndClient(config, client)
+		}
+		return err
+	})
 }
 
 // workload is a Deployment or a StatefulSet.
@@ -84,6 +54,8 @@ type workload struct {
 	images []string
 	// controller names whatever else manages the workload.
 	controller string
+	// autoscaler is the zero value if there is none.
+	autoscaler autoscaler
 }
 
 func (w workload) String() string { return w.kind + "/" + w.name }
@@ -143,23 +115,15 @@ func (c *cluster) list(ctx context.Context, selector string) ([]workload, error)
 }
 
 // scale patches the count. An update would conflict with every change of status.
-func (c *cluster) scale(ctx context.Context, w workload, replicas int) error {
-	return c.patchScale(ctx, w, fmt.Sprintf(`{"spec":{"replicas":%d}}`, replicas), metav1.PatchOptions{})
-}
-
-// mayScale asks the server whether we may, with an empty patch that is also a dry run.
-func (c *cluster) mayScale(ctx context.Context, w workload) error {
-	return c.patchScale(ctx, w, "{}", metav1.PatchOptions{DryRun: []string{metav1.DryRunAll}})
-}
-
-func (c *cluster) patchScale(ctx context.Context, w workload, patch string, options metav1.PatchOptions) error {
+func (c *cluster) scale(ctx context.Context, w workload, replicas int, options metav1.PatchOptions) error {
+	patch := body(options, fmt.Sprintf(`{"spec":{"replicas":%d}}`, replicas))
 	_, err := remote.Call(ctx, func(ctx context.Context) (struct{}, error) {
 		return struct{}{}, c.apps.RESTClient().Patch(types.MergePatchType).Namespace(c.namespace).Resource(w.kind+"s").Name(w.name).
-			SubResource("scale").VersionedParams(&options, scheme.ParameterCodec).Body([]byte(patch)).Do(ctx).Error()
+			SubResource("scale").VersionedParams(&options, scheme.ParameterCodec).Body(patch).Do(ctx).Error()
 	})
 	if apierrors.IsNotFound(err) {
 		// The scale endpoint also says this when its storage fails. The next listing tells which it was.
-		err = errors.New(err.Error())
+		err = remote.Retry(err)
 	}
 	if err != nil {
 		return fmt.Errorf("scaling %s: %w", w, err)
@@ -167,27 +131,10 @@ func (c *cluster) patchScale(ctx context.Context, w workload, patch string, opti
 	return nil
 }
 
-type autoscaler struct {
-	name  string
-	floor int
-	keda  bool
-}
-
-// autoscalers returns the namespace's autoscalers by the workload that they scale.
-func (c *cluster) autoscalers(ctx context.Context) (map[string]autoscaler, error) {
-	list, err := remote.Call(ctx, func(ctx context.Context) (*autoscalingv2.HorizontalPodAutoscalerList, error) {
-		return c.autoscaling.HorizontalPodAutoscalers(c.namespace).List(ctx, metav1.ListOptions{})
-	})
-	if err != nil {
-		return nil, err
+// body empties the patch of a dry run, which only asks whether we may.
+func body(options metav1.PatchOptions, patch string) []byte {
+	if len(options.DryRun) > 0 {
+		patch = "{}"
 	}
-	found := map[string]autoscaler{}
-	for _, h := range list.Items {
-		a := autoscaler{name: h.Name, floor: 1, keda: h.Labels["scaledobject.keda.sh/name"] != ""}
-		if h.Spec.MinReplicas != nil {
-			a.floor = int(*h.Spec.MinReplicas)
-		}
-		found[strings.ToLower(h.Spec.ScaleTargetRef.Kind)+"/"+h.Spec.ScaleTargetRef.Name] = a
-	}
-	return found, nil
+	return []byte(patch)
 }

@@ -4,16 +4,19 @@ package kubernetes
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 	"strings"
 	"time"
 
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
 )
 
@@ -25,37 +28,30 @@ type Settings struct {
 	Replicas int    `toml:"replicas" default:"1"`
 	// Workloads overrides Replicas by "name" or "kind/name". Zero leaves a workload alone.
 	Workloads map[string]int `toml:"workloads"`
+	// Mirror puts what the other site ran, when last seen healthy, in the place of Replicas.
+	Mirror bool `toml:"mirror"`
 }
 
 // Build implements actions.Settings.
 func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
-	var problems []actions.Problem
-	problem := func(key, text string) { problems = append(problems, actions.Problem{Key: key, Text: text}) }
+	var problems setup.Problems
 	if _, err := labels.Parse(s.Selector); err != nil {
-		problem("selector", fmt.Sprintf(`not a label selector (%s); write it like "tier=web,failover!=no"`, err))
-	}
-	const badCount = "must be 0, to leave workloads alone, or a number of replicas"
-	if s.Replicas < 0 || s.Replicas > math.MaxInt32 {
-		problem("replicas", badCount)
+		problems.Addf("selector", `not a label selector (%s); write it like "tier=web,failover!=no"`, err)
 	}
 	most := s.Replicas
 	for _, name := range slices.Sorted(maps.Keys(s.Workloads)) {
 		if kind, _, ok := strings.Cut(name, "/"); ok && kind != deployment && kind != statefulSet {
-			problem("workloads."+name, `name a workload as "api", "deployment/api" or "statefulset/api"`)
-		} else if count := s.Workloads[name]; count < 0 || count > math.MaxInt32 {
-			problem("workloads."+name, badCount)
+			problems.Addf("workloads."+name, `name a workload as "api", "deployment/api" or "statefulset/api"`)
 		}
 		most = max(most, s.Workloads[name])
 	}
-	if most == 0 {
-		problem("replicas", "with 0 here and no counts in workloads, the step would scale nothing; raise one")
+	if most == 0 && !s.Mirror {
+		problems.Addf("replicas", "with 0 here and no counts in workloads, the step would scale nothing; raise one")
 	}
 	st := step{Settings: *s, clusters: map[string]*cluster{}}
 	for _, site := range sites {
-		var problem *actions.Problem
-		if st.clusters[site.Name], problem = connect(site, s.Namespace); problem != nil {
-			problems = append(problems, *problem)
-		}
+		cluster, found := connect(site, s.Namespace)
+		st.clusters[site.Name], problems = cluster, append(problems, found...)
 	}
 	return st, problems
 }
@@ -63,10 +59,36 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 type step struct {
 	Settings
 	clusters map[string]*cluster
+	// mirrored is the baseline of the move at hand.
+	mirrored map[string]int
 }
 
 func (step) Traits() actions.Traits {
-	return actions.Traits{Role: actions.Prepare, Timeout: 5 * time.Minute}
+	return actions.Traits{Role: actions.Prepare, Timeout: 5 * time.Minute, Audited: true}
+}
+
+// Observe implements actions.Observer.
+func (s step) Observe(ctx context.Context, site string) (json.RawMessage, error) {
+	if !s.Mirror {
+		return nil, nil
+	}
+	all, err := s.clusters[site].list(ctx, s.Selector)
+	if err != nil {
+		return nil, err
+	}
+	counts := map[string]int{}
+	for _, w := range all {
+		counts[w.String()] = w.replicas
+	}
+	return json.Marshal(counts)
+}
+
+// during returns the step as it applies to a move.
+func (s step) during(move actions.Move) step {
+	if s.Mirror {
+		_ = json.Unmarshal(move.Baseline, &s.mirrored) // Without one, Replicas applies.
+	}
+	return s
 }
 
 // want returns how many replicas of w the new site needs.
@@ -76,12 +98,21 @@ func (s step) want(w workload) int {
 			return count
 		}
 	}
+	if count, ok := s.mirrored[w.String()]; ok {
+		return count
+	}
 	return s.Replicas
 }
 
 // survey lists a site's workloads that the step manages, and says which it expected and did not find.
 func (s step) survey(ctx context.Context, site string) (managed []workload, absent []string, err error) {
 	all, err := s.clusters[site].list(ctx, s.Selector)
+	if err == nil {
+		// Not being allowed to see autoscalers is no reason to leave the site at zero. Plan warns of it.
+		if err = s.clusters[site].attachAutoscalers(ctx, all); remote.Refused(err) {
+			err = nil
+		}
+	}
 	if err != nil {
 		return nil, nil, fmt.Errorf("listing workloads in %s at %s: %w", s.Namespace, site, err)
 	}
@@ -97,12 +128,30 @@ func (s step) survey(ctx context.Context, site string) (managed []workload, abse
 	return managed, absent, nil
 }
 
+// short returns the workloads whose count or floor is too low.
 func (s step) short(workloads []workload) []workload {
-	return slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool { return w.replicas >= s.want(w) })
+	return slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool { return w.replicas >= s.want(w) && !w.autoscaler.below(s.want(w)) })
 }
 
 func (s step) describe(w workload) string {
-	return fmt.Sprintf("%s/%s: %d -> %d", s.Namespace, w, w.replicas, s.want(w))
+	text := fmt.Sprintf("%s/%s: %d -> %d", s.Namespace, w, w.replicas, max(w.replicas, s.want(w)))
+	if w.autoscaler.below(s.want(w)) {
+		text += fmt.Sprintf(", and the floor of its autoscaler %d -> %d", w.autoscaler.floor, s.want(w))
+	}
+	return text
+}
+
+// raise lifts the floor first: an autoscaler wakes as soon as the count leaves zero. The count is set even if that fails.
+func (s step) raise(ctx context.Context, c *cluster, w workload, options metav1.PatchOptions) error {
+	var errs []error
+	if w.autoscaler.below(s.want(w)) {
+		errs = append(errs, c.raiseFloor(ctx, w.autoscaler, s.want(w), options))
+	}
+	if w.replicas < s.want(w) {
+		errs = append(errs, c.scale(ctx, w, s.want(w), options))
+	}
+	slices.Reverse(errs) // The count's error decides whether to try again.
+	return errors.Join(errs...)
 }
 
 func (s step) cannotFind(absent []string, site string) string {
@@ -114,6 +163,7 @@ func (s step) cannotFind(absent []string, site string) string {
 }
 
 func (s step) Apply(ctx context.Context, move actions.Move) error {
+	s = s.during(move)
 	managed, _, err := s.survey(ctx, move.To)
 	if err != nil {
 		return err
@@ -124,10 +174,11 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 		notes[i].Text = s.describe(w)
 	}
 	move.Note(notes...)
-	return remote.Each(short, func(_ int, w workload) error { return s.clusters[move.To].scale(ctx, w, s.want(w)) })
+	return remote.Each(short, func(_ int, w workload) error { return s.raise(ctx, s.clusters[move.To], w, metav1.PatchOptions{}) })
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
+	s = s.during(move)
 	managed, absent, err := s.survey(ctx, move.To)
 	if err != nil {
 		return "", err
@@ -136,7 +187,7 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	ready := 0
 	for _, w := range managed {
 		ready += w.ready
-		if w.replicas < s.want(w) || w.ready < s.want(w) {
+		if w.replicas < s.want(w) || w.ready < s.want(w) || w.autoscaler.below(s.want(w)) {
 			waiting = append(waiting, fmt.Sprintf("%s (%d of %d ready)", w, w.ready, s.want(w)))
 		}
 	}

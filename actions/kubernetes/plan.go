@@ -6,18 +6,21 @@ import (
 	"slices"
 	"strings"
 
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
 	"failover-monitor/actions"
 	"failover-monitor/internal/remote"
 )
 
 func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
+	s = s.during(move)
 	managed, absent, err := s.survey(ctx, move.To)
 	if err != nil {
 		return actions.Plan{}, err
 	}
 	var plan actions.Plan
 	for _, w := range managed {
-		if w.replicas < s.want(w) {
+		if len(s.short([]workload{w})) > 0 {
 			plan.Changes = append(plan.Changes, s.describe(w))
 		} else {
 			plan.Facts = append(plan.Facts, fmt.Sprintf("%s/%s: %d already", s.Namespace, w, w.replicas))
@@ -28,12 +31,21 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 			Text: s.cannotFind(absent, move.To), Cure: "Deploy it there with zero replicas, or correct the step.",
 		})
 	}
-	err = remote.Each(s.short(managed), func(_ int, w workload) error { return s.clusters[move.To].mayScale(ctx, w) })
+	err = remote.Each(s.short(managed), func(_ int, w workload) error {
+		return s.raise(ctx, s.clusters[move.To], w, metav1.PatchOptions{DryRun: []string{metav1.DryRunAll}})
+	})
 	if remote.Refused(err) {
 		plan.Findings, err = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Apply grants/kubernetes.yaml at " + move.To + "."}), nil
 	}
+	if s.Mirror && s.mirrored == nil {
+		plan.Findings = append(plan.Findings, warning(fmt.Sprintf("%s has not been seen while healthy, so there are no counts to mirror", move.From),
+			"Check access to that cluster. Until then replicas applies."))
+	}
 	if move.Survey {
-		plan.Findings = slices.Concat(plan.Findings, s.drift(ctx, move, managed), s.rivals(ctx, move.To, managed))
+		if err := s.clusters[move.To].attachAutoscalers(ctx, nil); err != nil {
+			plan.Findings = append(plan.Findings, warning("an autoscaler could undo the scale-up unseen: "+err.Error(), "Apply grants/kubernetes.yaml at "+move.To+"."))
+		}
+		plan.Findings = slices.Concat(plan.Findings, s.drift(ctx, move, managed), s.rivals(move.To, managed))
 	}
 	return plan, err
 }
@@ -65,24 +77,16 @@ func (s step) drift(ctx context.Context, move actions.Move, standby []workload) 
 }
 
 // rivals finds controllers that may undo a scale-up.
-func (s step) rivals(ctx context.Context, site string, managed []workload) []actions.Finding {
+func (s step) rivals(site string, managed []workload) []actions.Finding {
 	var findings []actions.Finding
-	autoscalers, err := s.clusters[site].autoscalers(ctx)
-	if err != nil {
-		findings = append(findings, warning(fmt.Sprintf("cannot list autoscalers at %s: %s", site, err), "Apply grants/kubernetes.yaml there."))
-	}
 	for _, w := range managed {
 		if w.controller != "" {
 			findings = append(findings, warning(fmt.Sprintf("%s at %s is managed by %s, which may undo a scale-up", w, site, w.controller),
 				"Leave replicas out of its manifest, or have the controller ignore that field."))
 		}
-		switch a, ok := autoscalers[w.String()]; {
-		case ok && a.keda:
+		if w.autoscaler.keda {
 			findings = append(findings, warning(fmt.Sprintf("%s at %s is scaled by KEDA, which may take it back to zero", w, site),
 				"Give its ScaledObject a trigger that is active after a failover."))
-		case ok && a.floor < s.want(w):
-			findings = append(findings, warning(fmt.Sprintf("the autoscaler %s at %s may take %s down to %d, below the %d of the plan", a.name, site, w, a.floor, s.want(w)),
-				"Raise its minReplicas; it leaves a workload at zero alone."))
 		}
 	}
 	return findings

@@ -4,12 +4,10 @@ package postgres
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/pg"
+	"failover-monitor/internal/takeover"
 )
 
 // Settings has no keys: each site names its own server.
@@ -17,189 +15,21 @@ type Settings struct{}
 
 // Build implements actions.Settings.
 func (*Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
-	s := step{}
-	var problems []actions.Problem
-	owners := map[string]string{}
-	for _, site := range sites {
-		server, err := pg.New(site.Postgres)
-		switch {
-		case site.Postgres == "":
-			err = errors.New("missing; the postgres step needs the URL of each site's server")
-		case err == nil && owners[server.Address()] != "":
-			err = fmt.Errorf("is the same server as that of %s; name this site's own", owners[server.Address()])
-		}
-		if err != nil {
-			problems = append(problems, actions.Problem{Site: site.Name, Key: "postgres", Text: err.Error()})
-			continue
-		}
-		s[site.Name], owners[server.Address()] = server, site.Name
-	}
-	return s, problems
+	return takeover.New(sites, promoter{})
 }
 
-// step holds each site's server.
-type step map[string]*pg.Server
+type promoter struct{}
 
-func (step) Traits() actions.Traits {
-	return actions.Traits{Role: actions.Promote, Timeout: 5 * time.Minute}
+func (promoter) Promote(ctx context.Context, _ string, server *pg.Session) error {
+	return server.Promote(ctx)
 }
 
-// open connects to a site's server and reads its state.
-func (s step) open(ctx context.Context, site string) (*pg.Session, pg.State, error) {
-	session, err := s[site].Open(ctx)
-	if err != nil {
-		return nil, pg.State{}, fmt.Errorf("the database at %s: %w", site, err)
-	}
-	state, err := session.State(ctx)
-	if err != nil {
-		session.Close()
-		return nil, state, fmt.Errorf("the database at %s: %w", site, err)
-	}
-	return session, state, nil
-}
-
-func (s step) Apply(ctx context.Context, move actions.Move) error {
-	target, state, err := s.open(ctx, move.To)
-	if err != nil {
-		return err
-	}
-	defer target.Close()
-	if state.Replica {
-		if err := s.takeOver(ctx, move, target, state); err != nil {
-			return err
-		}
-	} else if move.Evidence.Fence && !fenced(move) {
-		// Someone else has promoted it. The old primary must still stop.
-		if _, err := s.fence(ctx, move); err != nil {
-			return err
-		}
-	}
-	return admitWrites(ctx, move, target)
-}
-
-func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Session, state pg.State) error {
-	switch {
-	case state.Unpromotable != "":
-		return actions.Permanent(fmt.Errorf("the database at %s cannot take over: %s", move.To, state.Unpromotable))
-	case move.Evidence.Fence:
-		position, err := s.fence(ctx, move)
-		if err == nil && !move.Evidence.Lossy {
-			err = catchUp(ctx, move, target, position)
-		}
-		if err != nil {
-			return err
-		}
-	case state.Receiver.Hears() && !move.Evidence.Unfenced:
-		return errors.New("the standby hears the primary again, which is not fenced")
-	}
-	if err := move.Cross(); err != nil {
-		return err
-	}
-	return target.Promote(ctx)
-}
-
-// plannedPause is how long a switchover keeps writes waiting for the standby before it gives up.
-const plannedPause = 10 * time.Second
-
-func catchUp(ctx context.Context, move actions.Move, target *pg.Session, position uint64) error {
-	if move.Run.Kind != actions.Switchover {
-		return target.CatchUp(ctx, position)
-	}
-	ctx, cancel := context.WithTimeout(ctx, plannedPause)
-	defer cancel()
-	if err := target.CatchUp(ctx, position); err != nil {
-		return actions.Permanent(err)
-	}
-	return nil
-}
-
-func fenceNote(move actions.Move) actions.Note {
-	return actions.Note{Text: "fenced the old primary at " + move.From}
-}
-
-// fenced reports whether the journal shows that this run has fenced the old primary.
-func fenced(move actions.Move) bool {
-	for _, step := range move.Run.Steps {
-		for _, note := range step.Notes {
-			if note == fenceNote(move) {
-				return true
-			}
-		}
-	}
-	return false
-}
-
-func (s step) fence(ctx context.Context, move actions.Move) (uint64, error) {
-	source, _, err := s.open(ctx, move.From)
-	if err != nil {
-		return 0, fmt.Errorf("cannot fence: %w", err)
-	}
-	defer source.Close()
-	position, err := source.Fence(ctx)
-	if err != nil {
-		return 0, fmt.Errorf("cannot fence the database at %s: %w", move.From, err)
-	}
-	move.Note(fenceNote(move))
-	return position, nil
-}
-
-// admitWrites removes what would keep a promoted server from committing.
-func admitWrites(ctx context.Context, move actions.Move, target *pg.Session) error {
-	lifted, err := target.Unfence(ctx)
-	if err != nil {
-		return err
-	}
-	if lifted {
-		move.Note(actions.Note{Text: "lifted our earlier fence from " + move.To})
-	}
-	state, err := target.State(ctx)
-	if err != nil || state.SyncNames == "" {
-		return err
-	}
-	if ok, err := target.CanCommit(ctx); ok || err != nil {
-		return err
-	}
-	// Noted first: after the change, the old value would be lost to a crash.
-	move.Note(actions.Note{Warning: true, Text: fmt.Sprintf(
-		"no standby satisfies synchronous_standby_names = '%s' at %s, so it is dropped; set it again once a standby is back", state.SyncNames, move.To)})
-	return target.DropSyncNames(ctx)
-}
-
-func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
-	target, state, err := s.open(ctx, move.To)
-	if err != nil {
-		return "", err
-	}
-	defer target.Close()
-	if state.Replica || state.ReadOnly {
-		return "", fmt.Errorf("the database at %s is still read-only", move.To)
-	}
-	ok, err := target.CanCommit(ctx)
-	if err == nil && !ok {
-		err = errors.New("it waits for a synchronous standby")
-	}
-	if err != nil {
-		return "", fmt.Errorf("a commit at %s failed: %w", move.To, err)
-	}
-	return fmt.Sprintf("%s is the primary, on timeline %d, and has committed a write", move.To, state.Timeline), nil
-}
-
-// Undo gives the old primary its writes back.
-func (s step) Undo(ctx context.Context, move actions.Move) error {
-	if move.Crossed {
-		// A server that is about to be promoted stops its receiver first.
-		if target := s[move.To].Sample(ctx); !target.Replica || !target.Receiver.Hears() {
-			return fmt.Errorf("the promotion of %s may be under way", move.To)
-		}
-	}
-	source, _, err := s.open(ctx, move.From)
-	if err != nil {
-		return err
-	}
-	defer source.Close()
-	lifted, err := source.Unfence(ctx)
-	if lifted && err == nil {
-		move.Note(actions.Note{Text: "lifted the fence from " + move.From})
+func (promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Session, plan *actions.Plan) error {
+	managed, err := server.LooksManaged(ctx)
+	if managed {
+		plan.Findings = append(plan.Findings, actions.Finding{
+			Warning: true, Text: "the server at " + move.To + " looks managed by Patroni, which would demote it again", Cure: `Use kind = "patroni".`,
+		})
 	}
 	return err
 }

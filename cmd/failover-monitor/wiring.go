@@ -9,12 +9,6 @@ import (
 	"slices"
 
 	"failover-monitor/actions"
-	"failover-monitor/actions/cloudflare"
-	"failover-monitor/actions/kubernetes"
-	"failover-monitor/actions/notify"
-	"failover-monitor/actions/postgres"
-	"failover-monitor/actions/status"
-	"failover-monitor/actions/vault"
 	"failover-monitor/breaker"
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/config"
@@ -25,16 +19,6 @@ import (
 	"failover-monitor/internal/report"
 )
 
-// kinds has a line for each kind of step.
-var kinds = config.Kinds{
-	"notify":     func() actions.Settings { return new(notify.Settings) },
-	"postgres":   func() actions.Settings { return new(postgres.Settings) },
-	"cloudflare": func() actions.Settings { return new(cloudflare.Settings) },
-	"vault":      func() actions.Settings { return new(vault.Settings) },
-	"kubernetes": func() actions.Settings { return new(kubernetes.Settings) },
-	"status":     func() actions.Settings { return new(status.Settings) },
-}
-
 // outline is the part of the estate that reading the stored state needs.
 func outline(c *config.Config) *monitor.Estate {
 	return &monitor.Estate{
@@ -44,7 +28,7 @@ func outline(c *config.Config) *monitor.Estate {
 			Mode: decide.Mode(c.Mode), Interval: c.Detect.Interval, Timeout: c.Detect.Timeout,
 			Failures: c.Detect.Failures, Corroborate: c.Detect.Corroborate,
 			MaxDataLoss: c.Safety.MaxDataLoss, PromoteWhileStreaming: c.Safety.PromoteWhileStreaming,
-			Database: slices.ContainsFunc(c.Steps, func(s config.Step) bool { return s.Kind == "postgres" }),
+			Database: slices.ContainsFunc(c.Steps, func(s config.Step) bool { return s.Stage.Step != nil && s.Stage.Step.Traits().Replication }),
 		},
 	}
 }
@@ -77,10 +61,15 @@ func estate(c *config.Config) (*monitor.Estate, error) {
 	for _, step := range c.Steps {
 		e.Plan = append(e.Plan, step.Stage)
 	}
+	for _, hook := range c.Hooks {
+		if fired, ok := hook.Stage.Step.(actions.Hook); ok {
+			e.Hooks = append(e.Hooks, monitor.Hook{Name: hook.Name, On: hook.On, Timeout: hook.Stage.Timeout, Hook: fired})
+		}
+	}
 	if address := c.Heartbeat.URL; address != "" {
 		client := remote.Client(nil)
 		e.Heartbeat = func(ctx context.Context) error {
-			_, err := remote.Send(ctx, client, http.MethodGet, address, nil)
+			_, err := remote.Send(ctx, client, remote.Request{Method: http.MethodGet, URL: address})
 			return err
 		}
 	}

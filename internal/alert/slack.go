@@ -48,7 +48,7 @@ func (s slack) Send(ctx context.Context, message Message) error {
 	if err != nil {
 		return err
 	}
-	reply, err := remote.Send(ctx, s.client, http.MethodPost, s.webhook, body)
+	reply, err := remote.Send(ctx, s.client, remote.Request{Method: http.MethodPost, URL: s.webhook, JSON: body})
 	if err == nil && strings.TrimSpace(reply) != "ok" {
 		err = fmt.Errorf("the reply is %q, not ok", scrub.Cut(reply, 80))
 	}

@@ -47,6 +47,7 @@ type Config struct {
 
 	Sites map[string]*Site `toml:"sites" is:"required"`
 	Steps []Step           `toml:"steps" is:"required"`
+	Hooks []Hook           `toml:"hooks"`
 
 	// Stale names the variables whose value in the env file is hidden by another in the environment.
 	Stale []string `toml:"-"`
@@ -133,6 +134,13 @@ type Step struct {
 
 	Settings actions.Settings `toml:"-"`
 	Stage    actions.Stage    `toml:"-"`
+}
+
+// Hook is a step that runs when the monitor's state changes.
+type Hook struct {
+	// On lists the states that fire it. Empty means all.
+	On []string `toml:"on" oneof:"watching,suspect,held,awaiting_approval,failing_over,failed_over,incomplete,paused"`
+	Step
 }
 
 // Kinds maps the name of each kind of step to a function that returns its empty settings.

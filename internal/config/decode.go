@@ -56,8 +56,8 @@ func (d *decoder) decode(key string, raw any, into reflect.Value, t tags) {
 	case reflect.Struct, reflect.Map:
 		if entries, ok := raw.(table); !ok {
 			d.addf(key, "must be a table, as in [%s] or { key = value }", key)
-		} else if step, ok := reflect.TypeAssert[*Step](into.Addr()); ok {
-			d.step(key, entries, step)
+		} else if holder, ok := reflect.TypeAssert[interface{ step() *Step }](into.Addr()); ok {
+			d.step(key, entries, into, holder.step())
 		} else if into.Kind() == reflect.Struct {
 			d.structs(key, entries, into)
 		} else {
@@ -124,8 +124,10 @@ func (d *decoder) fields(parent string, entries table, target reflect.Value) (kn
 	return known
 }
 
-func (d *decoder) step(key string, entries table, step *Step) {
-	common := reflect.ValueOf(step).Elem()
+func (s *Step) step() *Step { return s }
+
+// step fills a Step or a Hook, and the settings of its kind.
+func (d *decoder) step(key string, entries table, common reflect.Value, step *Step) {
 	d.fields(key, entries, common)
 	settings, ok := d.kinds[step.Kind]
 	if !ok {
@@ -160,7 +162,7 @@ func (d *decoder) scalar(key string, raw any, into reflect.Value, t tags) {
 	}
 	if err != nil {
 		d.addf(key, "%s", strings.ReplaceAll(err.Error(), "\n", "; "))
-	} else if !t.is("secret") {
+	} else if d.scrubber.Clean(text) == strings.Join(strings.Fields(text), " ") && !t.is("secret") {
 		d.plain[key] = text
 	}
 }
@@ -189,7 +191,11 @@ func (d *decoder) assign(text string, into reflect.Value, t tags) error {
 		}
 		number = int64(duration)
 	default:
-		if number, err = strconv.ParseInt(text, 10, 32); err != nil {
+		bits := 32 // An int is a count, and must fit wherever it is sent.
+		if into.Kind() == reflect.Int64 {
+			bits = 64
+		}
+		if number, err = strconv.ParseInt(text, 10, bits); err != nil {
 			return fmt.Errorf("%q is not a whole number of a sensible size; write it like 3", text)
 		}
 	}

@@ -144,6 +144,9 @@ func (x *expander) fromVault(where string) (string, error) {
 // guard registers the secrets in a key's value with the scrubber.
 func (x *expander) guard(key, value string, secret bool) {
 	_, header, isHeader := strings.Cut(key, ".headers.")
+	if !isHeader {
+		_, header, isHeader = strings.Cut(key, ".env.")
+	}
 	if secret || (isHeader && secretName.MatchString(header)) {
 		x.scrubber.Add(value)
 	}

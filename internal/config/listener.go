@@ -2,12 +2,11 @@ package config
 
 import (
 	"crypto/tls"
-	"crypto/x509"
-	"errors"
 	"net"
 	"net/netip"
-	"os"
 	"strconv"
+
+	"failover-monitor/internal/tlsfiles"
 )
 
 // minToken keeps a guessable token from guarding production.
@@ -38,13 +37,9 @@ func (d *decoder) listener(api *API) {
 	}
 	api.TLS = &tls.Config{Certificates: []tls.Certificate{pair}}
 	if api.ClientCAFile != "" {
-		api.TLS.ClientAuth, api.TLS.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
-		pem, err := os.ReadFile(api.ClientCAFile)
-		if err == nil && !api.TLS.ClientCAs.AppendCertsFromPEM(pem) {
-			err = errors.New("it holds no certificate")
-		}
-		if err != nil {
-			d.addf("api.client_ca_file", "cannot load it: %s; it must be in PEM form", err)
+		api.TLS.ClientAuth = tls.RequireAndVerifyClientCert
+		if api.TLS.ClientCAs, err = tlsfiles.Pool(api.ClientCAFile); err != nil {
+			d.addf("api.client_ca_file", "cannot load it: %s", err)
 		}
 	}
 }

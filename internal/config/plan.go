@@ -2,6 +2,8 @@ package config
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"net/url"
@@ -10,6 +12,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/dnsname"
+	"failover-monitor/probes"
 )
 
 // plan builds the steps and checks their order.
@@ -19,11 +22,46 @@ func (d *decoder) plan(c *Config) {
 		s := c.Sites[name]
 		sites = append(sites, actions.Site{
 			Name: name, Addresses: s.Addresses, Postgres: s.Postgres, Vault: s.Vault, Kubeconfig: s.Kubeconfig, Context: s.Context,
+			Probes: checks(s.Probes),
 		})
 	}
-	named, kinds, routed := map[string]bool{}, map[string]int{}, ""
-	for i := range c.Steps {
-		step, key := &c.Steps[i], item("steps", i)
+	d.steps(c.Steps, sites)
+	for i := range c.Hooks {
+		hook, key := &c.Hooks[i], item("hooks", i)
+		if hook.Settings == nil {
+			continue
+		}
+		hook.Name = cmp.Or(hook.Name, fmt.Sprintf("%s-%d", hook.Kind, i+1))
+		role := d.build(key, &hook.Step, sites).Role
+		if _, ok := hook.Stage.Step.(actions.Hook); !ok {
+			d.report(child(key, "kind"), "this kind cannot be a hook; use exec or webhook")
+		} else if role.Irreversible() || hook.OnFailure != "" {
+			d.report(key, "a hook is no part of a run, so it has no role and no on_failure; remove those, or move it to [[steps]]")
+		}
+	}
+}
+
+func checks(all []Probe) map[string]func(context.Context) error {
+	checks := map[string]func(context.Context) error{}
+	for _, p := range all {
+		checks[p.Name] = func(ctx context.Context) error {
+			if result := p.Probe.Check(ctx); result.State != probes.Up {
+				return errors.New(result.Cause)
+			}
+			return nil
+		}
+	}
+	return checks
+}
+
+// order is the sequence that irreversible steps must keep.
+var order = []actions.Role{actions.Fence, actions.Promote, actions.Route}
+
+func (d *decoder) steps(steps []Step, sites []actions.Site) {
+	named, kinds := map[string]bool{}, map[string]int{}
+	reached, latest := 0, ""
+	for i := range steps {
+		step, key := &steps[i], item("steps", i)
 		if step.Settings == nil {
 			continue
 		}
@@ -35,14 +73,14 @@ func (d *decoder) plan(c *Config) {
 		}
 		named[step.Name] = true
 
-		traits := d.build(key, step, sites)
-		switch {
-		case traits.Role == actions.Route:
-			routed = step.Name
-		case traits.Role == actions.Promote && routed != "":
-			d.report(key, fmt.Sprintf("comes after %s, so traffic would reach a site that cannot take writes; move it up", routed))
-		case traits.Role == actions.Promote && step.OnFailure == "continue":
+		role := d.build(key, step, sites).Role
+		if role == actions.Promote && step.OnFailure == "continue" {
 			d.addf(child(key, "on_failure"), "traffic must not go to a site that cannot take writes, so this step always halts; remove the key")
+		}
+		if rank := slices.Index(order, role); rank >= reached {
+			reached, latest = rank, step.Name
+		} else if rank >= 0 {
+			d.report(key, fmt.Sprintf("comes after %s, but the old site must be fenced first, then the new one promoted, and only then traffic moved; move it up", latest))
 		}
 	}
 }
@@ -74,7 +112,7 @@ func (d *decoder) build(key string, step *Step, sites []actions.Site) actions.Tr
 	slices.Sort(covered)
 	step.Stage = actions.Stage{
 		Name: step.Name, Step: built, Timeout: cmp.Or(step.Timeout, traits.Timeout), Digest: digest(fmt.Sprintf("%q", covered)),
-		Halt: step.OnFailure == "halt" || traits.Role == actions.Promote,
+		Halt: step.OnFailure == "halt" || traits.Role == actions.Promote || (traits.Role == actions.Fence && step.OnFailure == ""),
 	}
 	return traits
 }

@@ -35,7 +35,7 @@ func holds(s Settings, st State, r Round, view sight, loss *time.Duration) []Fin
 		add(StandbyNotReady, why, "Repair the standby's database. "+override)
 		return found
 	}
-	if !s.PromoteWhileStreaming {
+	if !s.PromoteWhileStreaming && !r.PowerFence {
 		add(StillStreaming, stillAlive(r), "Stop or power off the old primary, and the hold lifts by itself. "+override)
 	}
 	add(DataLoss, tooMuchLoss(s, r, loss), "Restore replication, or accept the loss. "+override)

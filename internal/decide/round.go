@@ -36,6 +36,8 @@ type Round struct {
 	Canaries        []Probe
 	Latched         bool
 	PausedUntil     time.Time
+	// PowerFence is true while the plan has a Fence step that has not failed.
+	PowerFence bool
 }
 
 // Site is what one site showed.

@@ -3,6 +3,7 @@ package dnsname
 
 import (
 	"errors"
+	"net/netip"
 	"regexp"
 	"strings"
 
@@ -36,4 +37,23 @@ func Covers(record, host string) bool {
 func IsHost(name string) bool {
 	dot := strings.LastIndexByte(name, '.')
 	return dot > 0 && name[0] != '*' && strings.Trim(name[dot+1:], "0123456789") != ""
+}
+
+// TypeOf returns the type of the record that points at an address: A, AAAA or CNAME.
+func TypeOf(address string) string {
+	switch ip, err := netip.ParseAddr(address); {
+	case err != nil:
+		return "CNAME"
+	case ip.Is4():
+		return "A"
+	}
+	return "AAAA"
+}
+
+// Address returns a record's content as the configuration would spell it.
+func Address(content string) string {
+	if ip, err := netip.ParseAddr(content); err == nil {
+		return ip.String()
+	}
+	return strings.ToLower(strings.TrimSuffix(content, "."))
 }

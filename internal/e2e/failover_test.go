@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -110,6 +111,8 @@ func TestAHandoverLosesNoAcknowledgedWrite(t *testing.T) {
 	r.state("failing_over")
 	r.set(lab.Blackhole, "helsinki.replication")
 	r.logged("fenced the old primary")
+	r.rounds(2)
+	r.untouched()
 	r.set(lab.Open, "helsinki.replication")
 
 	r.failedOver()
@@ -187,7 +190,7 @@ func TestDryRunBesideTheService(t *testing.T) {
 	r.daemon = r.spawn(r.Command(r.ctx, binary, "--dry-run"))
 	r.logged("reason=healthy")
 	expect.Equal(t, service.Stop(syscall.SIGTERM), 0)
-	r.ok(os.RemoveAll(r.Path("state")))
+	r.ok(errors.Join(os.RemoveAll(r.Path("state")), os.Mkdir(r.Path("state"), 0o700)))
 	events := r.PagerDuty.Count("") + r.Slack.Count("")
 
 	r.destroy(r.east)
@@ -202,7 +205,7 @@ func TestDryRunBesideTheService(t *testing.T) {
 func (r *rig) wroteNothing() {
 	r.t.Helper()
 	r.untouched()
-	for _, pattern := range []string{"state", "*failover-triggered*"} {
+	for _, pattern := range []string{"state/*", "*failover-triggered*"} {
 		found, _ := filepath.Glob(r.Path(pattern))
 		expect.Equal(r.t, found, nil)
 	}

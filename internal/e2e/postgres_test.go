@@ -64,10 +64,10 @@ func TestPromotionDoesNotSleepOutTheRetryInterval(t *testing.T) {
 	r := newRig(t)
 	r.sql(r.west, "ALTER SYSTEM SET wal_retrieve_retry_interval = '1h'", "SELECT pg_reload_conf()")
 	standby := r.session(r.west)
-	// The standby's attempt to reconnect hangs, so the first request arrives in the middle of it.
-	r.set(lab.Blackhole, "helsinki.replication")
-	r.sql(r.west, "ALTER SYSTEM SET primary_slot_name = 'reconnect'", "SELECT pg_reload_conf()")
-	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 0 FROM pg_stat_wal_receiver WHERE status = 'streaming'"))
+	// After one failure of the link, a promotion request counts as a second, and starts the wait.
+	receiver := r.show(r.west, "SELECT pid FROM pg_stat_wal_receiver")
+	r.sql(r.west, "SELECT pg_terminate_backend("+receiver+")")
+	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 1 FROM pg_stat_wal_receiver WHERE status = 'streaming' AND pid <> "+receiver))
 	ctx, cancel := context.WithTimeout(r.ctx, time.Minute)
 	defer cancel()
 	r.ok(standby.Promote(ctx))

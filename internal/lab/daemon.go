@@ -10,16 +10,17 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"failover-monitor/internal/api"
 	"failover-monitor/internal/monitor"
 )
 
 // Command prepares the real binary for this lab. It inherits no variable that
-// could hide the lab's own and lead it to a real service.
+// could hide the lab's own and lead it to a real service, and its proxy for anything beyond loopback is a dead end.
 func (l *Lab) Command(ctx context.Context, binary string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, binary, append([]string{"--config", l.Path("monitor.toml")}, args...)...)
-	cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "GORACE=atexit_sleep_ms=0"}
+	cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "GORACE=atexit_sleep_ms=0", "AWS_EC2_METADATA_DISABLED=true", "HTTPS_PROXY=http://127.0.0.1:1"}
 	return cmd
 }
 
@@ -37,10 +38,14 @@ type Process struct {
 	output bytes.Buffer
 }
 
-// Spawn starts cmd.
+// Spawn starts cmd. Its children may hold its output open after it has ended, and are not waited for.
 func Spawn(cmd *exec.Cmd) (*Process, error) {
 	p := &Process{cmd: cmd, exited: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr = p, p
+	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = p, p, time.Second
+	if cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	}
+	tether(cmd.SysProcAttr)
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}

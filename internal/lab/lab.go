@@ -94,7 +94,7 @@ func (l *Lab) start(ctx context.Context) error {
 	l.Primary, l.Standby = &Site{Name: "helsinki", Address: "192.0.2.10"}, &Site{Name: "nuremberg", Address: "198.51.100.10"}
 	err = errors.Join(
 		os.Chmod(l.Dir, 0o711), // The databases' owner must get through.
-		l.serve("cloudflare", l.Cloudflare), l.serve("pagerduty", l.PagerDuty), l.serve("slack", l.Slack),
+		l.Serve("cloudflare", l.Cloudflare), l.Serve("pagerduty", l.PagerDuty), l.Serve("slack", l.Slack),
 		l.build(t, l.Primary, 2), l.build(t, l.Standby, 0))
 	if err != nil {
 		return err
@@ -133,7 +133,7 @@ func (l *Lab) build(t tools, site *Site, replicas int32) error {
 	return errors.Join(
 		l.link(site.Name+".kubernetes", kubernetes.Listener.Addr().String()),
 		l.link(site.Name+".db", site.Postgres.Address()), l.link(site.Name+".replication", site.Postgres.Address()),
-		l.serve(site.Name+".api", site.health("api")), l.serve(site.Name+".auth", site.health("auth")), l.serve(site.Name+".vault", site.Vault))
+		l.Serve(site.Name+".api", site.health("api")), l.Serve(site.Name+".auth", site.health("auth")), l.Serve(site.Name+".vault", site.Vault))
 }
 
 // Serving reports whether one of the site's workloads would take a request.
@@ -156,7 +156,8 @@ func (l *Lab) server(handler http.Handler) *httptest.Server {
 	return server
 }
 
-func (l *Lab) serve(name string, handler http.Handler) error {
+// Serve puts a handler behind a new link.
+func (l *Lab) Serve(name string, handler http.Handler) error {
 	server := l.server(handler)
 	server.Start()
 	return l.link(name, server.Listener.Addr().String())

@@ -54,6 +54,9 @@ func free(from, to int) bool {
 	return true
 }
 
+// Port returns a loopback port that is the lab's own.
+func (l *Lab) Port() int { return l.ports.take() }
+
 func (p *ports) take() int {
 	p.next++
 	return p.next - 1

@@ -64,6 +64,9 @@ func (m *Monitor) doChores() {
 	if m.latch == nil && estate.CheckEvery > 0 && m.last.verdict.Reason == decide.Healthy {
 		m.every(estate.CheckEvery, checkChore, m.checkAndPage)
 	}
+	if m.last.verdict.Reason == decide.Healthy && !m.executing {
+		m.every(baselineRounds*estate.Rule.Interval, "baseline", func(ctx context.Context) { m.takeBaselines(ctx, estate, round.Active.Name) })
+	}
 	if m.run == nil || !m.run.Moved() || round.Start.Before(m.settled) {
 		return
 	}
@@ -103,10 +106,12 @@ func (m *Monitor) fenceReturned(ctx context.Context, estate *Estate, site string
 func (m *Monitor) audit(ctx context.Context, estate *Estate, run actions.Run) {
 	for _, step := range run.Steps {
 		i := slices.IndexFunc(estate.Plan, func(s actions.Stage) bool { return s.Name == step.Name && s.Digest == step.Digest })
-		if i < 0 || step.Status != actions.Done || (step.Role != actions.Route && step.Role != actions.Prepare) {
+		if i < 0 || step.Status != actions.Done || !estate.Plan[i].Step.Traits().Audited {
 			continue
 		}
-		plan, err := estate.Plan[i].Step.Plan(ctx, actions.Move{From: run.From, To: run.To, Messenger: messenger{m}})
+		plan, err := estate.Plan[i].Step.Plan(ctx, actions.Move{
+			Service: estate.Name, Step: step.Name, From: run.From, To: run.To, Baseline: step.Baseline, Messenger: messenger{m},
+		})
 		if err != nil {
 			m.log.Warn("cannot read a finished step back", "name", step.Name, "error", err)
 			continue

@@ -27,6 +27,7 @@ type Estate struct {
 	Sites    map[string]Site
 	Canaries []Probe
 	Plan     []actions.Stage
+	Hooks    []Hook
 	Channels []alert.Channel
 
 	// Heartbeat, if set, tells an outside service that rounds are being completed.

@@ -61,6 +61,8 @@ type Monitor struct {
 	executing bool
 	waiting   bool      // the run is at its gate, for want of evidence
 	rehearsed time.Time // the outage whose plan a dry run has printed
+	baselines baselines
+	hooks     hookQueue
 	chores    map[string]*chore
 	storage   storage
 	readiness *Readiness
@@ -83,6 +85,7 @@ func New(estate *Estate, opts Options) *Monitor {
 	if m.rule.Memory, err = breaker.Load[decide.Memory](m.store, memoryDocument); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		m.log.Error("starting without memory of earlier rounds; probes must be seen up again", "error", err)
 	}
+	m.loadBaselines()
 	m.refresh()
 	m.connect()
 	return m

@@ -2,10 +2,12 @@ package monitor
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
+	"failover-monitor/actions"
 	"failover-monitor/internal/decide"
 )
 
@@ -57,8 +59,20 @@ func (m *Monitor) round(seen observation) decide.Round {
 	active := m.active()
 	return decide.Round{
 		Start: seen.start, End: seen.end, Active: *seen.sites[active], Standby: *seen.sites[m.estate.other(active)],
-		Canaries: seen.canaries, Latched: m.latch != nil && !m.deciding(), PausedUntil: m.pause.Until,
+		Canaries: seen.canaries, Latched: m.latch != nil && !m.deciding(), PausedUntil: m.pause.Until, PowerFence: m.powerFence(),
 	}
+}
+
+// powerFence reports whether the old site will be stopped before anything is promoted.
+func (m *Monitor) powerFence() bool {
+	if m.run == nil || m.run.Moved() {
+		return slices.ContainsFunc(m.estate.Plan, func(s actions.Stage) bool { return s.Step.Traits().Role == actions.Fence })
+	}
+	fences := slices.DeleteFunc(slices.Clone(m.run.Steps), func(s actions.StepRecord) bool { return s.Role != actions.Fence })
+	// A fence that failed counts again once the run has ended, because resuming retries it.
+	return len(fences) > 0 && !slices.ContainsFunc(fences, func(s actions.StepRecord) bool {
+		return s.Status == actions.Skipped || (s.Status == actions.Failed && m.executing)
+	})
 }
 
 // view is a judged round.
@@ -86,6 +100,15 @@ func (m *Monitor) peek(ctx context.Context) view {
 			break
 		}
 		time.Sleep(50 * time.Millisecond)
+	}
+	return v
+}
+
+// survey is peek for a caller that goes on to plan or to move, and so wants the steps' baselines fresh too.
+func (m *Monitor) survey(ctx context.Context) view {
+	v := m.peek(ctx)
+	if v.verdict.Reason == decide.Healthy {
+		m.takeBaselines(ctx, m.currentEstate(), v.round.Active.Name)
 	}
 	return v
 }

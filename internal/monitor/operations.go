@@ -151,7 +151,7 @@ func (m *Monitor) look(ctx context.Context) (view, func() error, error) {
 	if err != nil {
 		return view{}, nil, err
 	}
-	return m.peek(ctx), func() error {
+	return m.survey(ctx), func() error {
 		now, err := identity()
 		if err == nil && now != before {
 			err = refusef("the breaker changed meanwhile; look at failover-monitor status and ask again")

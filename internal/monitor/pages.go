@@ -128,7 +128,7 @@ func (m *Monitor) pageRun() {
 		if step.Halt {
 			effect = "has HALTED"
 		}
-		if step.Role == actions.Check {
+		if step.Role == actions.Check && strings.Contains(step.Result, "Vault") {
 			runbook = "sealed-vault.md"
 		}
 		m.pageWhen(step.Status == actions.Failed, alert.Message{

@@ -68,7 +68,9 @@ func holdsOf(findings []decide.Finding) []Hold {
 
 // Simulate looks at both sites once, feeds the loss of the active site to the real
 // rule without waiting, and plans the run. It changes nothing.
-func (m *Monitor) Simulate(ctx context.Context) Rehearsal { return m.simulate(ctx, m.peek(ctx), false) }
+func (m *Monitor) Simulate(ctx context.Context) Rehearsal {
+	return m.simulate(ctx, m.survey(ctx), false)
+}
 
 func (m *Monitor) simulate(ctx context.Context, live view, survey bool) Rehearsal {
 	estate := m.currentEstate()
@@ -113,12 +115,17 @@ func accountOf(v view, simulated bool, after time.Duration) Round {
 func (m *Monitor) rehearse(ctx context.Context, estate *Estate, run actions.Run, holds []decide.Finding, survey bool) Rehearsal {
 	ctx, cancel := context.WithTimeout(ctx, planTimeout)
 	defer cancel()
-	move := actions.Move{From: run.From, To: run.To, Evidence: run.Evidence, Survey: survey, Messenger: messenger{m}}
+	m.mu.Lock()
+	baselines := m.baselines[run.From]
+	m.mu.Unlock()
 	rehearsal := Rehearsal{From: run.From, To: run.To, Holds: holdsOf(holds), Steps: make([]StepPlan, len(estate.Plan))}
 	var wg sync.WaitGroup
 	for i, stage := range estate.Plan {
 		wg.Go(func() {
-			plan, err := stage.Step.Plan(ctx, move)
+			plan, err := stage.Step.Plan(ctx, actions.Move{
+				Service: estate.Name, Step: stage.Name, From: run.From, To: run.To, Evidence: run.Evidence, Survey: survey,
+				Baseline: baselines[stage.Name], Run: actions.Run{Kind: run.Kind}, Messenger: messenger{m},
+			})
 			if err != nil {
 				plan.Findings = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Check the address, the credentials and their grants."})
 			}

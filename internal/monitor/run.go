@@ -28,6 +28,9 @@ func (m *Monitor) begin(run actions.Run, gate actions.Gate) error {
 	run.StartedAt = time.Now()
 	run.ID = strings.Replace(run.StartedAt.UTC().Format("20060102-150405.000"), ".", "-", 1)
 	run.Begin(m.estate.Plan)
+	for i, step := range run.Steps {
+		run.Steps[i].Baseline = m.baselines[run.From][step.Name]
+	}
 	if err := breaker.Save(m.store, journalPrefix+run.ID, run); err != nil {
 		return err
 	}
@@ -72,7 +75,7 @@ func (m *Monitor) launch(gate actions.Gate) {
 	if m.life.Err() != nil {
 		return
 	}
-	runner := actions.Runner{Plan: m.estate.Plan, Journal: journal{m}, Gate: gate, Messenger: messenger{m}, Clean: m.clean}
+	runner := actions.Runner{Service: m.estate.Name, Plan: m.estate.Plan, Journal: journal{m}, Gate: gate, Messenger: messenger{m}, Clean: m.clean}
 	run := *m.run
 	m.executing = true
 	m.noteState()

@@ -91,6 +91,9 @@ func (m *Monitor) noteState() (State, decide.Reason) {
 	}
 	if state != m.tally.state {
 		m.tally.Transitions[state]++
+		m.fireHooks(actions.Change{
+			Service: m.estate.Name, State: string(state), Previous: string(m.tally.state), Reason: string(reason), Sentence: sentence, Active: m.active(),
+		})
 	}
 	if state != m.tally.state || reason != m.tally.reason {
 		m.log.Info("state", "state", state, "reason", reason, "sentence", sentence)

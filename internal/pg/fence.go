@@ -92,9 +92,22 @@ func (s *Session) Unfence(ctx context.Context) (bool, error) {
 	if err != nil {
 		return false, errors.New("synchronous_standby_names holds an edited fence; set it by hand")
 	}
-	return true, s.configure(ctx, string(previous), false,
-		"ALTER SYSTEM RESET default_transaction_read_only",
-		"ALTER SYSTEM SET synchronous_standby_names = "+literal(string(previous)))
+	// An empty value is reset, not set, so that it does not mask what Patroni or a person configures later.
+	restore := "ALTER SYSTEM RESET synchronous_standby_names"
+	if len(previous) > 0 {
+		restore = "ALTER SYSTEM SET synchronous_standby_names = " + literal(string(previous))
+	}
+	if err := s.exec(ctx, "ALTER SYSTEM RESET default_transaction_read_only", restore, "SELECT pg_reload_conf()"); err != nil {
+		return false, err
+	}
+	err = poll(ctx, "the fence to lift", func() (done bool, err error) {
+		state, err = s.State(ctx)
+		return !state.Marked() && !state.ReadOnly, err
+	})
+	if err == nil && state.SyncNames != string(previous) { // It had been masking a value in postgresql.conf.
+		err = s.DropSyncNames(ctx)
+	}
+	return true, err
 }
 
 // configure runs ALTER SYSTEM statements, reloads, and waits for the given values.

@@ -25,6 +25,11 @@ func (s *Session) CatchUp(ctx context.Context, position uint64) error {
 	})
 }
 
+// AwaitPrimary waits until someone else has ended recovery.
+func (s *Session) AwaitPrimary(ctx context.Context) error {
+	return s.await(ctx, "the promotion", "SELECT NOT pg_is_in_recovery()")
+}
+
 // Promote ends recovery and waits until it has ended. The server first replays all
 // the WAL that it holds. A request cannot be withdrawn, so an error does not mean
 // that the promotion will not happen.

@@ -2,8 +2,11 @@ package pg
 
 import (
 	"context"
+	"errors"
 	"strings"
 	"time"
+
+	"github.com/jackc/pgx/v5"
 
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/remote"
@@ -99,4 +102,28 @@ func (s *Session) state(ctx context.Context) (State, error) {
 		st.Unpromotable = "synchronous_standby_names would block every commit, and " + noAlter
 	}
 	return st, nil
+}
+
+// LooksManaged reports whether the server was started as Patroni starts one: with
+// these three settings on its command line.
+func (s *Session) LooksManaged(ctx context.Context) (bool, error) {
+	return value[bool](ctx, s, `SELECT count(*) = 3 FROM pg_settings
+WHERE source = 'command line' AND name IN ('cluster_name', 'wal_level', 'max_wal_senders')`)
+}
+
+// Writable fails unless a new session on the server could write. It needs no grant, and any version will do.
+func (s *Server) Writable(ctx context.Context) error {
+	ctx, cancel := remote.Limit(ctx)
+	defer cancel()
+	conn, err := pgx.ConnectConfig(ctx, s.config)
+	if err != nil {
+		return explain(err)
+	}
+	session := &Session{server: s, conn: conn}
+	defer session.Close()
+	readOnly, err := value[bool](ctx, session, "SELECT current_setting('transaction_read_only')::bool")
+	if readOnly {
+		return errors.New("it is read-only")
+	}
+	return err
 }

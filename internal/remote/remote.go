@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"net/url"
@@ -127,27 +126,12 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 }
 
-// Send makes a request without an SDK. It returns the body of a 2xx response.
-func Send(ctx context.Context, client *http.Client, method, address string, json []byte) (string, error) {
-	return Call(ctx, func(ctx context.Context) (string, error) {
-		request, err := http.NewRequestWithContext(ctx, method, address, bytes.NewReader(json))
-		if err != nil {
-			return "", err
-		}
-		if json != nil {
-			request.Header.Set("Content-Type", "application/json")
-		}
-		response, err := client.Do(request)
-		if err != nil {
-			return "", err
-		}
-		defer response.Body.Close()
-		body, err := io.ReadAll(io.LimitReader(response.Body, 512))
-		if response.StatusCode >= http.StatusMultipleChoices {
-			err = fmt.Errorf("HTTP %d %s", response.StatusCode, body)
-		}
-		return string(body), err
-	})
+// Retry returns err as one that is worth another attempt, whatever its status said.
+func Retry(err error) error {
+	if failure, ok := errors.AsType[*actions.Failure](err); ok {
+		failure.Permanent = false
+	}
+	return err
 }
 
 // Each calls do for every item, several at a time. Of their errors it returns the

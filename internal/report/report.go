@@ -62,13 +62,18 @@ func Recovery(run actions.Run) string {
 }
 
 func promoted(run actions.Run) bool {
-	return (run.Committed || run.Moved()) && slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Role == actions.Promote })
+	return slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool {
+		return s.Role == actions.Promote && (run.Moved() || (s.Crossed && run.Committed))
+	})
 }
 
 // lossless reports whether the run itself fenced the old primary and waited for the standby.
 func lossless(run actions.Run) bool {
-	return run.Evidence.Fence && !run.Evidence.Lossy &&
-		slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Role == actions.Promote && s.Crossed })
+	if run.Evidence.Lossy || run.Drained == actions.Failed {
+		return false
+	}
+	return run.Drained == actions.Done ||
+		(run.Evidence.Fence && slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Role == actions.Promote && s.Crossed }))
 }
 
 // Loss words the estimated data loss.
@@ -78,6 +83,8 @@ func Loss(run actions.Run) string {
 		return "none; no database was promoted"
 	case lossless(run):
 		return "none; the old primary was fenced and the standby caught up"
+	case e.Loss == nil && run.Kind == actions.Switchover:
+		return "none expected of a switchover; the monitor did not measure it"
 	case e.Loss == nil:
 		return "unknown"
 	case *e.Loss < 10*time.Millisecond:

@@ -16,6 +16,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/remote"
+	"failover-monitor/internal/tlsfiles"
 )
 
 // ErrRejected is in the error of a login that Vault refused.
@@ -47,12 +48,9 @@ type Client struct {
 // New returns a client that no VAULT_* variable can redirect or weaken.
 func New(address string, role Role) (*Client, error) {
 	transport := remote.Transport()
-	if role.CAFile != "" {
-		loader := &api.Config{HttpClient: &http.Client{Transport: transport}}
-		transport.TLSClientConfig = new(tls.Config)
-		if err := loader.ConfigureTLS(&api.TLSConfig{CACert: role.CAFile}); err != nil {
-			return nil, fmt.Errorf("cannot load ca_file: %w", err)
-		}
+	transport.TLSClientConfig = new(tls.Config)
+	if err := tlsfiles.Load(transport.TLSClientConfig, role.CAFile, "", ""); err != nil {
+		return nil, err
 	}
 	client, err := api.NewClient(&api.Config{Address: address, HttpClient: remote.Client(transport), MaxRetries: 0})
 	if err != nil {

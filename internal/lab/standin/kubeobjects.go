@@ -8,6 +8,7 @@ import (
 
 	autoscalingv2 "k8s.io/api/autoscaling/v2"
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/version"
@@ -70,20 +71,44 @@ func writeTable(w http.ResponseWriter, r *http.Request, workloads []*Workload) b
 	return true
 }
 
+func (w *Workload) autoscaler() autoscalingv2.HorizontalPodAutoscaler {
+	return autoscalingv2.HorizontalPodAutoscaler{
+		TypeMeta:   metav1.TypeMeta{Kind: "HorizontalPodAutoscaler", APIVersion: "autoscaling/v2"},
+		ObjectMeta: metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, Labels: w.Labels},
+		Spec: autoscalingv2.HorizontalPodAutoscalerSpec{
+			ScaleTargetRef: autoscalingv2.CrossVersionObjectReference{Kind: kindOf[w.Resource], Name: w.Name},
+			MinReplicas:    new(w.AutoscalerFloor), MaxReplicas: max(w.AutoscalerFloor, w.AutoscalerCeiling),
+		},
+	}
+}
+
 func (k *Kubernetes) autoscalers(w http.ResponseWriter, _ *http.Request) {
 	list := autoscalingv2.HorizontalPodAutoscalerList{TypeMeta: metav1.TypeMeta{Kind: "HorizontalPodAutoscalerList", APIVersion: "autoscaling/v2"}}
 	for _, workload := range k.workloads {
 		if workload.AutoscalerFloor > 0 {
-			list.Items = append(list.Items, autoscalingv2.HorizontalPodAutoscaler{
-				ObjectMeta: metav1.ObjectMeta{Name: workload.Name, Namespace: Namespace},
-				Spec: autoscalingv2.HorizontalPodAutoscalerSpec{
-					ScaleTargetRef: autoscalingv2.CrossVersionObjectReference{Kind: kindOf[workload.Resource], Name: workload.Name},
-					MinReplicas:    &workload.AutoscalerFloor,
-				},
-			})
+			list.Items = append(list.Items, workload.autoscaler())
 		}
 	}
 	writeJSON(w, http.StatusOK, list)
+}
+
+func (k *Kubernetes) patchAutoscaler(w http.ResponseWriter, r *http.Request) {
+	for _, workload := range k.workloads {
+		if workload.Name != r.PathValue("name") || workload.AutoscalerFloor == 0 {
+			continue
+		}
+		a := workload.autoscaler()
+		if json.NewDecoder(r.Body).Decode(&a) != nil || *a.Spec.MinReplicas < 1 || *a.Spec.MinReplicas > a.Spec.MaxReplicas {
+			fail(w, apierrors.NewBadRequest("spec.minReplicas must be from 1 to spec.maxReplicas"))
+			return
+		}
+		if !r.URL.Query().Has("dryRun") {
+			workload.AutoscalerFloor, workload.AutoscalerCeiling = *a.Spec.MinReplicas, a.Spec.MaxReplicas
+		}
+		writeJSON(w, http.StatusOK, a)
+		return
+	}
+	fail(w, apierrors.NewNotFound(autoscalingv2.Resource("horizontalpodautoscalers"), r.PathValue("name")))
 }
 
 func constant[T any](body T) http.HandlerFunc {

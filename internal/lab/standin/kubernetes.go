@@ -12,6 +12,7 @@ import (
 	"time"
 
 	autoscalingv1 "k8s.io/api/autoscaling/v1"
+	batchv1 "k8s.io/api/batch/v1"
 	rbacv1 "k8s.io/api/rbac/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -24,12 +25,14 @@ import (
 const Namespace = "production"
 
 // Kubernetes stands in for an API server with Deployments and StatefulSets. The
-// monitor's token has the Role in grants/kubernetes.yaml, and the admin's may do anything.
+// monitor's token has the Roles in grants/kubernetes*.yaml, and the admin's may do anything.
 type Kubernetes struct {
 	Service
 	monitorToken, adminToken string
 	rules                    []rbacv1.PolicyRule
 	workloads                []*Workload
+	jobs                     []batchv1.Job
+	cronJobs                 map[string]batchv1.CronJob
 }
 
 // Workload is a Deployment or a StatefulSet.
@@ -42,7 +45,8 @@ type Workload struct {
 	// StartUp is how long new pods take to be ready.
 	StartUp time.Duration
 	// AutoscalerFloor, if set, is the minReplicas of an autoscaler on the workload.
-	AutoscalerFloor int32
+	// With no load, the autoscaler takes the workload to its floor as soon as it leaves zero.
+	AutoscalerFloor, AutoscalerCeiling int32
 
 	generation  int64
 	scaledAt    time.Time
@@ -60,12 +64,13 @@ func (w Workload) Ready() int32 {
 // NewKubernetes returns a cluster with no workloads.
 func NewKubernetes(monitorToken, adminToken string) *Kubernetes {
 	k := &Kubernetes{monitorToken: monitorToken, adminToken: adminToken}
-	for document := range bytes.SplitSeq(grant("kubernetes.yaml"), []byte("\n---\n")) {
+	for document := range bytes.SplitSeq(slices.Concat(grant("kubernetes.yaml"), []byte("\n---\n"), grant("kubernetes-job.yaml")), []byte("\n---\n")) {
 		var role rbacv1.Role
 		if yaml.Unmarshal(document, &role) == nil && role.Kind == "Role" {
-			k.rules = role.Rules
+			k.rules = append(k.rules, role.Rules...)
 		}
 	}
+	k.batch()
 	k.discovery()
 	const apps = "/apis/apps/v1/namespaces/{namespace}/{resource}"
 	k.mux.HandleFunc("GET "+apps, k.authorize("apps", "list", "", k.list))
@@ -74,6 +79,7 @@ func NewKubernetes(monitorToken, adminToken string) *Kubernetes {
 		k.mux.HandleFunc(method+" "+apps+"/{name}/scale", k.authorize("apps", verb, "/scale", k.one(k.scale)))
 	}
 	k.mux.HandleFunc("GET /apis/autoscaling/v2/namespaces/{namespace}/{resource}", k.authorize("autoscaling", "list", "", k.autoscalers))
+	k.mux.HandleFunc("PATCH /apis/autoscaling/v2/namespaces/{namespace}/{resource}/{name}", k.authorize("autoscaling", "patch", "", k.patchAutoscaler))
 	return k
 }
 
@@ -103,7 +109,9 @@ func (k *Kubernetes) Get(name string) Workload {
 func (k *Kubernetes) Revoke(verb string) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.rules = slices.DeleteFunc(k.rules, func(rule rbacv1.PolicyRule) bool { return slices.Contains(rule.Verbs, verb) })
+	for i, rule := range k.rules {
+		k.rules[i].Verbs = slices.DeleteFunc(rule.Verbs, func(v string) bool { return v == verb })
+	}
 }
 
 func fail(w http.ResponseWriter, err *apierrors.StatusError) {
@@ -189,6 +197,9 @@ func (k *Kubernetes) scale(w http.ResponseWriter, r *http.Request, workload *Wor
 	if scale.Spec.Replicas != workload.Replicas && !r.URL.Query().Has("dryRun") {
 		workload.readyBefore, workload.scaledAt = workload.Ready(), time.Now()
 		workload.Replicas = scale.Spec.Replicas
+		if workload.AutoscalerFloor > 0 && workload.Replicas > 0 {
+			workload.Replicas = workload.AutoscalerFloor
+		}
 		workload.generation++
 		scale = workload.scale()
 	}

@@ -3,6 +3,7 @@
 package standin
 
 import (
+	"bytes"
 	"encoding/json"
 	"io"
 	"maps"
@@ -78,9 +79,9 @@ func (s *Service) Count(match string) int {
 
 func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(io.LimitReader(r.Body, 4<<20))
-	r.Body = io.NopCloser(strings.NewReader(string(body)))
+	r.Body = io.NopCloser(bytes.NewReader(body))
 	reply := httptest.NewRecorder()
-	fault := s.serve(reply, r)
+	fault := s.serve(reply, r, body)
 	switch fault {
 	case Hang, HangAfter:
 		<-r.Context().Done()
@@ -102,10 +103,13 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (s *Service) serve(w http.ResponseWriter, r *http.Request) (fault Fault) {
+func (s *Service) serve(w http.ResponseWriter, r *http.Request, body []byte) (fault Fault) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	line := r.Method + " " + r.URL.RequestURI()
+	line := r.Method + " " + r.URL.RequestURI() + " " + r.Header.Get("X-Amz-Target")
+	if r.Header.Get("Content-Type") == "application/x-www-form-urlencoded" {
+		line += string(body) // AWS names the action there.
+	}
 	s.requests = append(s.requests, line)
 	for _, f := range s.faults {
 		if f.left != 0 && strings.Contains(line, f.match) {

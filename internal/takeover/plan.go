@@ -1,4 +1,4 @@
-package postgres
+package takeover
 
 import (
 	"context"
@@ -16,12 +16,12 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 
 	plan := actions.Plan{Begun: !state.Replica}
 	if move.Evidence.Fence {
-		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: writable -> fenced, then wait for %s to catch up", s[move.From].Address(), move.To))
+		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: writable -> fenced, then wait for %s to catch up", s.servers[move.From].Address(), move.To))
 	}
 	if state.Replica {
-		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: replica at %X/%X -> primary", s[move.To].Address(), state.Position>>32, uint32(state.Position)))
+		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: replica at %X/%X -> primary", s.servers[move.To].Address(), state.Position>>32, uint32(state.Position)))
 	} else {
-		plan.Facts = append(plan.Facts, s[move.To].Address()+" is a primary already")
+		plan.Facts = append(plan.Facts, s.servers[move.To].Address()+" is a primary already")
 	}
 	if state.Marked() {
 		plan.Changes = append(plan.Changes, "lift our earlier fence from "+move.To)
@@ -40,12 +40,13 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	if move.Survey {
 		plan.Findings = append(plan.Findings, s.drift(ctx, move, target.Release())...)
 	}
-	return plan, nil
+	err = s.promoter.Inspect(ctx, move, target, &plan)
+	return plan, err
 }
 
 // drift compares the servers' versions. A primary that does not answer is reported elsewhere.
 func (s step) drift(ctx context.Context, move actions.Move, release string) []actions.Finding {
-	source, err := s[move.From].Open(ctx)
+	source, err := s.servers[move.From].Open(ctx)
 	if err != nil {
 		return nil
 	}

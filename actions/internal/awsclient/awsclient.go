@@ -1,0 +1,64 @@
+// Package awsclient is what the AWS steps share: credentials, one attempt a call, and reading errors.
+package awsclient
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/aws/retry"
+	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials"
+	"github.com/aws/smithy-go"
+
+	"failover-monitor/actions"
+	"failover-monitor/actions/internal/setup"
+	"failover-monitor/internal/remote"
+)
+
+// Settings is the keys that every AWS step takes. Without keys, the SDK's default chain is used.
+type Settings struct {
+	AccessKeyID     string `toml:"access_key_id" is:"secret,word"`
+	SecretAccessKey string `toml:"secret_access_key" is:"secret,word"`
+	Profile         string `toml:"profile"`
+	// URL replaces the service's endpoint in every region.
+	URL string `toml:"url" is:"url"`
+}
+
+// Config returns the configuration for a region. It reads no network: credentials are fetched at the first call.
+func (s Settings) Config(problems *setup.Problems, region string) aws.Config {
+	c := aws.Config{Region: region, HTTPClient: remote.Client(nil), Retryer: func() aws.Retryer { return aws.NopRetryer{} }}
+	if s.URL != "" {
+		c.BaseEndpoint = &s.URL
+	}
+	switch keys := s.AccessKeyID + s.SecretAccessKey; {
+	case keys == "":
+		chain, err := config.LoadDefaultConfig(context.Background(), config.WithRegion(region), config.WithSharedConfigProfile(s.Profile))
+		if c.Credentials = chain.Credentials; err != nil {
+			problems.Addf("profile", "%s; correct it, or set access_key_id and secret_access_key", err)
+		}
+	case s.AccessKeyID == "":
+		problems.Addf("access_key_id", "missing; it goes with secret_access_key")
+	case s.SecretAccessKey == "":
+		problems.Addf("secret_access_key", "missing; it goes with access_key_id")
+	default:
+		c.Credentials = credentials.NewStaticCredentialsProvider(s.AccessKeyID, s.SecretAccessKey, "")
+	}
+	return c
+}
+
+// Call makes one call of an SDK client's method. AWS reports throttling, and some other passing states, as HTTP 400.
+func Call[In, Out, Options any](
+	ctx context.Context, method func(context.Context, In, ...func(Options)) (Out, error), input In, passing ...string,
+) (Out, error) {
+	output, err := remote.Call(ctx, func(ctx context.Context) (Out, error) { return method(ctx, input) })
+	failure, failed := errors.AsType[*actions.Failure](err)
+	if refusal, ok := errors.AsType[smithy.APIError](err); ok && failed {
+		_, throttled := retry.DefaultThrottleErrorCodes[refusal.ErrorCode()]
+		failure.Permanent = failure.Permanent && !throttled && !slices.Contains(passing, refusal.ErrorCode())
+		failure.Err = fmt.Errorf("%s: %s", refusal.ErrorCode(), refusal.ErrorMessage())
+	}
+	return output, err
+}
