@@ -46,7 +46,13 @@ type app struct {
 	parsed bool
 }
 
+// gcPercent suits a heap that is mostly the SDKs' fixed tables: Go's default would hold as much again for garbage.
+const gcPercent = 25
+
 func main() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	scrubber := &scrub.Scrubber{}
 	a := &app{source: config.Source{Kinds: kinds, Scrubber: scrubber}, scrubber: scrubber, in: os.Stdin, out: os.Stdout, err: os.Stderr}
