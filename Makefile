@@ -7,10 +7,10 @@ export PATH := $(PATH):$(CURDIR)/bin
 build:
 	CGO_ENABLED=0 go build -ldflags "-s -w -X main.version=$(VERSION)" -o bin/ ./cmd/...
 
-# make demo KEEP=1 leaves the lab up; make demo SILENT=1 drops packets instead of refusing them.
+# KEEP=1 leaves the lab up, SILENT=1 drops packets instead of refusing them, and CLUSTER=1 runs three monitors.
 demo: build
-	@scripts/deps postgres
-	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent)
+	@scripts/deps postgres $(if $(CLUSTER),etcd)
+	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster)
 
 # One package at a time: the lab's tests need the processor to keep their short intervals.
 test: deps
@@ -20,7 +20,7 @@ test: deps
 SCHEDULES ?= 100000
 SEED      ?= 1
 soak:
-	go test -count=1 -timeout 0 -v -run '^TestSimulation$$' ./internal/simulation -schedules $(SCHEDULES) -seed $(SEED)
+	go test -count=1 -timeout 0 -v -run '^TestSimulation(OfACluster)?$$' ./internal/simulation -schedules $(SCHEDULES) -seed $(SEED)
 
 FUZZTIME ?= 30s
 fuzz:

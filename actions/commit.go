@@ -76,6 +76,9 @@ func (e *execution) cross(ctx context.Context, record *StepRecord) error {
 		}
 		e.run.Evidence = *now
 	}
+	if err := e.lead(ctx); err != nil {
+		return err
+	}
 	crossed := record.Crossed
 	record.Crossed = true
 	err := e.save()
@@ -103,6 +106,9 @@ func (e *execution) drop(ctx context.Context, why string) error {
 	err := e.look(ctx)
 	if e.run.Committed {
 		return e.save()
+	}
+	if err == nil {
+		err = e.lead(ctx)
 	}
 	if err == nil {
 		err = e.eachAttempted(ctx, func(ctx context.Context, step Step, record *StepRecord) error {

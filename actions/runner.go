@@ -39,13 +39,17 @@ type Runner struct {
 	Journal   Journal
 	Gate      Gate
 	Messenger Messenger
+	// Lead is set when other processes could take the run over. It is called before every attempt
+	// and every irreversible change, and fails unless this one is still the one to act.
+	Lead func(context.Context) error
 	// Clean is applied to all text from steps before it reaches the journal.
 	Clean func(string) string
 }
 
 // Execute takes run from wherever it stands to an outcome. It returns an error, and
 // leaves the run open, if ctx ends or if the journal fails before the run has
-// committed. After that a failing journal does not stop it: half a failover is worse.
+// committed. After that a failing journal does not stop it, since half a failover is
+// worse, unless Lead is set: another process could then be finishing it.
 func (r Runner) Execute(ctx context.Context, run Run) (Run, error) {
 	e := &execution{Runner: r, run: run.Clone()}
 	halted := false
@@ -76,7 +80,17 @@ type journalError struct{ error }
 var errDropped = errors.New("the run was dropped")
 
 func (e *execution) save() error {
-	if err := e.Journal.Save(e.run.Clone()); err != nil && !e.run.Committed {
+	if err := e.Journal.Save(e.run.Clone()); err != nil && (!e.run.Committed || e.Lead != nil) {
+		return journalError{err}
+	}
+	return nil
+}
+
+func (e *execution) lead(ctx context.Context) error {
+	if e.Lead == nil {
+		return nil
+	}
+	if err := e.Lead(ctx); err != nil {
 		return journalError{err}
 	}
 	return nil
@@ -170,6 +184,9 @@ func (e *execution) stage(record *StepRecord) (Stage, error) {
 }
 
 func (e *execution) attempt(ctx context.Context, stage Stage, record *StepRecord, limit time.Duration) (string, error) {
+	if err := e.lead(ctx); err != nil {
+		return "", err
+	}
 	if record.Status != Running {
 		record.Status, record.Attempted, record.StartedAt, record.Result = Running, true, time.Now(), ""
 		if err := e.save(); err != nil {

@@ -24,6 +24,9 @@ func New(disk Disk, path, dir string) *Breaker {
 	return &Breaker{disk: disk, path: path, dir: dir}
 }
 
+// On returns a breaker with the same paths on another disk.
+func (b *Breaker) On(disk Disk) *Breaker { return New(disk, b.path, b.dir) }
+
 // Latch is what the breaker file says. The file latches by existing; its content
 // only explains why.
 type Latch struct {

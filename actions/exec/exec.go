@@ -29,7 +29,7 @@ type Settings struct {
 	Plan   []string `toml:"plan"`
 	Verify []string `toml:"verify"`
 	// Env is all that a command gets beside PATH and the facts of the run.
-	Env  map[string]string `toml:"env"`
+	Env  map[string]string `toml:"env" is:"local"`
 	Role string            `toml:"role" oneof:"check,prepare,fence,promote,route" default:"prepare"`
 }
 

@@ -21,7 +21,7 @@ import (
 type Settings struct {
 	// URLs lists, by site, the REST APIs of its members. The first that answers is used.
 	URLs     map[string][]string `toml:"urls" is:"required,url"`
-	Username string              `toml:"username"`
+	Username string              `toml:"username" is:"local"`
 	Password string              `toml:"password" is:"secret"`
 	setup.TLS
 }

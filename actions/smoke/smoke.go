@@ -18,7 +18,7 @@ import (
 // Settings is the step's table in the configuration.
 type Settings struct {
 	// Resolvers must each give the new site's addresses for each of Names.
-	Resolvers []string `toml:"resolvers"`
+	Resolvers []string `toml:"resolvers" is:"local"`
 	Names     []string `toml:"names"`
 }
 

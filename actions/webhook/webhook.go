@@ -27,7 +27,7 @@ type Settings struct {
 	VerifyURL   string            `toml:"verify_url" is:"url"`
 	VerifyURLs  map[string]string `toml:"verify_urls" is:"url"`
 	VerifyMatch string            `toml:"verify_match"`
-	Headers     map[string]string `toml:"headers"`
+	Headers     map[string]string `toml:"headers" is:"local"`
 	Role        string            `toml:"role" oneof:"check,prepare,fence,promote,route" default:"prepare"`
 	setup.TLS
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -11,32 +13,105 @@ import (
 	"failover-monitor/internal/report"
 )
 
-// withLab runs story with a lab and a daemon that is watching it, and cleans up however it ends.
-func withLab(ctx context.Context, binary string, story func(context.Context, *lab.Lab, *narrator) error) error {
+// stage is a lab with monitors watching it.
+type stage struct {
+	*lab.Lab
+	*narrator
+	// monitors has the lab as each monitor has it, and daemons their processes.
+	monitors []*lab.Lab
+	daemons  []*lab.Process
+}
+
+// withStage runs story, and cleans up however it ends.
+func withStage(ctx context.Context, binary string, clustered bool, story func(*stage) error) error {
 	fmt.Println("Starting two sites on loopback: real PostgreSQL, and stand-ins for the hosted services.")
 	l, err := lab.Start(ctx)
 	if err != nil {
 		return err
 	}
 	defer l.Close()
-	daemon, err := lab.Spawn(l.Command(context.WithoutCancel(ctx), binary))
-	if err != nil {
-		return fmt.Errorf("%w; build it with make, or name it with --monitor", err)
+	s := &stage{Lab: l, monitors: []*lab.Lab{l}}
+	if clustered {
+		if s.monitors, err = members(l); err != nil {
+			return err
+		}
 	}
-	defer daemon.Stop(syscall.SIGTERM)
-	s, err := l.AwaitStatus(ctx, "healthy")
+	for _, m := range s.monitors {
+		daemon, err := lab.Spawn(m.Command(context.WithoutCancel(ctx), binary))
+		if err != nil {
+			return fmt.Errorf("%w; build it with make, or name it with --monitor", err)
+		}
+		defer daemon.Stop(syscall.SIGTERM)
+		s.daemons = append(s.daemons, daemon)
+	}
+	for _, m := range s.monitors {
+		if _, err = m.AwaitStatus(ctx, "healthy"); err == nil {
+			fmt.Printf("%s: http://%s/\n", strings.TrimSpace("The page of the monitor "+m.Member), m.Listen)
+		}
+	}
 	if err == nil {
-		fmt.Printf("The monitor probes every %g s here; the default is 20 s. Its page: http://%s/\n\n", s.IntervalSeconds, l.Listen)
-		err = story(ctx, l, newNarrator(l))
+		fmt.Print("It probes every 0.5 s here; the default is 20 s.\n\n")
+		s.narrator = newNarrator(s.monitors[0])
+		err = story(s)
 	}
 	if err != nil {
-		return fmt.Errorf("%w\nThe daemon's log:\n%s", err, daemon.Output())
+		return fmt.Errorf("%w\nThe daemon's log:\n%s", err, s.daemons[0].Output())
 	}
 	return nil
 }
 
+func members(l *lab.Lab) (monitors []*lab.Lab, err error) {
+	fmt.Println("Starting three etcd members and three monitors.")
+	etcd, err := l.StartEtcd(3)
+	for _, name := range lab.Voters {
+		var m *lab.Lab
+		if err == nil {
+			m, err = l.Join(name, etcd)
+		}
+		monitors = append(monitors, m)
+	}
+	return monitors, err
+}
+
+// loseTheLeader shows what a cluster is for: the leader's false view moves nothing, and its death stops nothing.
+func (s *stage) loseTheLeader(ctx context.Context) error {
+	status, err := s.monitors[0].AwaitStatus(ctx, "healthy")
+	if err != nil {
+		return err
+	}
+	name := status.Cluster.Leader
+	i := slices.Index(lab.Voters, name)
+	s.narrator.lab = s.monitors[i]
+	s.say("lab", "CUTTING the leader, "+name+", off from "+s.Primary.Name+"'s web tier")
+	if err := s.Set(lab.Refuse, s.Primary.Name+".api@"+name, s.Primary.Name+".auth@"+name); err != nil {
+		return err
+	}
+	if err := s.until(ctx, "no_quorum"); err != nil {
+		return err
+	}
+	s.say("lab", "KILLING the leader")
+	s.daemons[i].Stop(syscall.SIGKILL)
+	s.narrator.lab = s.monitors[(i+1)%len(s.monitors)]
+	return lab.Await(ctx, func() error {
+		if status := s.catchUp(ctx); status.Cluster == nil || status.Cluster.Leader == name || status.Cluster.Leader == "" {
+			return errors.New("no new leader")
+		}
+		return nil
+	})
+}
+
+func (s *stage) until(ctx context.Context, word string) error {
+	return lab.Await(ctx, func() error {
+		if status := s.catchUp(ctx); string(status.State) != word && (string(status.Reason) != word || status.State != "held") {
+			return errors.New("the monitor is not " + word)
+		}
+		return nil
+	})
+}
+
 // outage is the demo.
-func outage(ctx context.Context, l *lab.Lab, n *narrator, mode lab.Mode) error {
+func (s *stage) outage(ctx context.Context, mode lab.Mode) error {
+	l, n := s.Lab, s.narrator
 	const rows = 200
 	client := lab.Write(ctx, lab.Load{Route: l.ViaDNS, Writers: 1, Pause: 5 * time.Millisecond})
 	defer client.Stop()
@@ -53,6 +128,11 @@ func outage(ctx context.Context, l *lab.Lab, n *narrator, mode lab.Mode) error {
 	if err := written(l.Primary); err != nil {
 		return err
 	}
+	if len(s.monitors) > 1 {
+		if err := s.loseTheLeader(ctx); err != nil {
+			return err
+		}
+	}
 	n.say("lab", "DESTROYING "+l.Primary.Name)
 	if err := l.Destroy(ctx, l.Primary, mode); err != nil {
 		return err
@@ -60,15 +140,14 @@ func outage(ctx context.Context, l *lab.Lab, n *narrator, mode lab.Mode) error {
 	if err := written(l.Standby); err != nil {
 		return err
 	}
-	s, err := l.AwaitStatus(ctx, "failed_over")
-	if err != nil {
+	if err := s.until(ctx, "failed_over"); err != nil {
 		return err
 	}
 	outcome, err := client.Outcome(ctx, l.Standby)
 	if err != nil {
 		return err
 	}
-	fmt.Printf("\nThe run is %s, and the breaker is latched.\n", s.Run.Outcome)
+	fmt.Printf("\nThe run is complete, and the breaker is latched.\n")
 	fmt.Printf("Downtime seen by the client: %s\nRows lost: %d of %d acknowledged\n", report.Duration(outcome.Downtime), outcome.Lost, outcome.Acknowledged)
 	fmt.Println("To break it yourself and use the page: make demo KEEP=1")
 	return nil

@@ -1,10 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
-	"sync"
 	"time"
 
 	"failover-monitor/actions"
@@ -19,9 +19,8 @@ type narrator struct {
 	lab   *lab.Lab
 	start time.Time
 
-	mu       sync.Mutex
-	sentence string
-	told     map[string]bool
+	sentence, leader string
+	told             map[string]bool
 }
 
 func newNarrator(l *lab.Lab) *narrator {
@@ -39,13 +38,16 @@ func (n *narrator) once(id, who, text string) {
 	}
 }
 
-func (n *narrator) catchUp(ctx context.Context) {
+// catchUp prints what is new, and returns the status, which is empty if the daemon did not answer.
+func (n *narrator) catchUp(ctx context.Context) monitor.Status {
 	s, err := n.lab.Status(ctx)
 	if err != nil {
-		return
+		return s
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
+	if s.Cluster != nil && s.Cluster.Leader != n.leader {
+		n.leader = s.Cluster.Leader
+		n.say("cluster", "the leader is "+cmp.Or(n.leader, "nobody"))
+	}
 	for i, alert := range n.lab.PagerDuty.Alerts() {
 		if n.once(fmt.Sprint(i), "PagerDuty", alert.Summary); alert.Resolved {
 			n.once(fmt.Sprint(i), "PagerDuty", "resolved: "+alert.Summary)
@@ -63,6 +65,8 @@ func (n *narrator) catchUp(ctx context.Context) {
 	}
 	if s.Sentence != n.sentence && s.State != monitor.FailingOver {
 		n.sentence = s.Sentence
-		n.say(string(s.State), s.Sentence)
+		_, because, held := strings.Cut(s.Sentence, "Not failing over: ")
+		n.say(string(s.State), map[bool]string{true: because, false: s.Sentence}[held])
 	}
+	return s
 }

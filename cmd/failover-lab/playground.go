@@ -23,11 +23,13 @@ const (
   seal SITE | unseal SITE      its Vault
   refuse LINK | blackhole LINK | open LINK
       LINK is cloudflare, pagerduty, slack, a SITE for all of its links, or SITE.api,
-      SITE.auth, SITE.db, SITE.vault, SITE.kubernetes or SITE.replication`
+      SITE.auth, SITE.db, SITE.vault, SITE.kubernetes or SITE.replication. In a cluster,
+      MEMBER is its links to etcd, and SITE.api@MEMBER and so on are its own to a site.`
 )
 
 // playground keeps the lab up until ctx ends.
-func playground(ctx context.Context, l *lab.Lab, n *narrator, self, binary string) error {
+func (s *stage) playground(ctx context.Context, self, binary string) error {
+	l, n := s.Lab, s.narrator
 	listener, err := new(net.ListenConfig).Listen(ctx, "unix", l.Path(socketName))
 	if err != nil {
 		return err
@@ -53,7 +55,7 @@ In another terminal:
 What lab can do:
 %s
 
-`, l.Env["FAILOVER_TOKEN"], self, l.Dir, binary, l.Path("monitor.toml"), l.Path("admin.kubeconfig"), verbHelp)
+`, l.Env["FAILOVER_TOKEN"], self, l.Dir, binary, s.monitors[0].Path("monitor.toml"), l.Path("admin.kubeconfig"), verbHelp)
 
 	client := lab.Write(ctx, lab.Load{Route: l.ViaDNS, Writers: 1, Pause: 100 * time.Millisecond})
 	defer client.Stop()

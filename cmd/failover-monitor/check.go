@@ -55,9 +55,13 @@ func (a *app) check(ctx context.Context, testPage bool) (monitor.Readiness, erro
 	}
 	options := a.looking(c, a.logger(slog.LevelError))
 	options.Writable = func() error { return writable(*c) }
+	options.Cluster, _ = reader(ctx, c) // checkCluster reports it.
 	m := monitor.New(e, options)
 	defer m.Close()
 	readiness := m.Check(ctx)
+	if c.Cluster != nil {
+		checkCluster(ctx, c, options.Cluster, &readiness)
+	}
 
 	switch s, err := api.NewClient(c.State.Dir).Status(ctx); {
 	case err != nil:

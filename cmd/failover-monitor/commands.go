@@ -10,14 +10,13 @@ import (
 // order is a command that changes something.
 type order struct {
 	monitor.Request
-	yes bool
+	yes, alone bool
 	// question is asked before it is sent.
 	question string
 }
 
 // controlCommands returns the commands that change something. They differ only in their words and flags.
-func (a *app) controlCommands() []*cobra.Command {
-	var all []*cobra.Command
+func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) {
 	add := func(o *order, short, long, example string) *cobra.Command {
 		cmd := &cobra.Command{
 			Use: o.Command, Short: short, Long: long, Example: example, Args: cobra.NoArgs,
@@ -32,6 +31,7 @@ func (a *app) controlCommands() []*cobra.Command {
 		return &order{Request: monitor.Request{Command: command}, question: question}
 	}
 	const dryRun = "print the holds and the plan, and change nothing"
+	const alone = "when etcd is lost: act from this member's own files, with its daemon stopped"
 
 	o := newOrder("failover", "Fail over?")
 	cmd := add(o, "Fail over to the other site now",
@@ -41,6 +41,7 @@ func (a *app) controlCommands() []*cobra.Command {
   failover-monitor failover --force --reason "old primary is powered off; loss accepted"`)
 	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
 	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
+	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
 
 	o = newOrder("switchover", "Switch over?")
 	cmd = add(o, "Move to a site as planned, losing nothing; also the failback",
@@ -63,6 +64,7 @@ func (a *app) controlCommands() []*cobra.Command {
 		`  failover-monitor resume --reason "Vault is unsealed"
   failover-monitor resume --skip cloudflare --reason "changed the records by hand"`)
 	cmd.Flags().StringSliceVar(&o.Skip, "skip", nil, "go on without this `step`")
+	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
 	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
 	_ = cmd.RegisterFlagCompletionFunc("skip", a.complete(func(c *config.Config) (names []string) {
 		for _, step := range c.Steps {
@@ -84,5 +86,9 @@ func (a *app) controlCommands() []*cobra.Command {
 		"Refuses until the primary site is active again with a replica streaming from it, unless forced.",
 		`  failover-monitor reset --reason "failback is complete"`)
 	cmd.Flags().BoolVar(&o.Force, "force", false, "clear it regardless, and record what was overridden")
-	return all
+
+	o = newOrder("transfer", "Transfer the lead?")
+	transfer = add(o, "Give the lead to another voter", "", `  failover-monitor cluster transfer --to ams --reason "rebooting fra"`)
+	transfer.Flags().StringVar(&o.To, "to", "", "the `member` that is to lead (required)")
+	return all[:len(all)-1], transfer
 }

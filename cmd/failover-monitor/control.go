@@ -14,6 +14,7 @@ import (
 
 	"failover-monitor/breaker"
 	"failover-monitor/internal/api"
+	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/monitor"
 )
 
@@ -29,12 +30,15 @@ func (a *app) control(ctx context.Context, o order) error {
 	}
 	client := api.NewClient(c.State.Dir)
 	s, err := client.Status(ctx)
+	if err == nil && o.alone {
+		return errors.New("--without-cluster needs this member's daemon stopped: systemctl stop failover-monitor")
+	}
 	if errors.Is(err, api.ErrNoDaemon) {
-		if o.DryRun {
+		if o.DryRun && (c.Cluster == nil || o.alone) {
 			return a.planAlone(ctx, o.Request)
 		}
 		var stop func()
-		if stop, err = a.standIn(ctx, o.Command); err != nil {
+		if stop, err = a.standIn(ctx, o); err != nil {
 			return err
 		}
 		defer stop()
@@ -92,9 +96,9 @@ func (a *app) planAlone(ctx context.Context, request monitor.Request) error {
 }
 
 // standIn takes the daemon's lock and socket, without its loop: nothing happens that was not asked for.
-func (a *app) standIn(ctx context.Context, command string) (stop func(), err error) {
+func (a *app) standIn(ctx context.Context, o order) (stop func(), err error) {
 	c, e, err := a.load(ctx)
-	if err != nil && strings.HasSuffix(command, "pause") {
+	if err != nil && strings.HasSuffix(o.Command, "pause") {
 		// A pause needs no secret, and is the very thing to set before starting a daemon that would act.
 		if c, err = a.locate(); err == nil {
 			e = outline(c)
@@ -108,7 +112,17 @@ func (a *app) standIn(ctx context.Context, command string) (stop func(), err err
 		return nil, err
 	}
 	log := a.logger(slog.LevelError)
-	m := monitor.New(e, a.acting(c, log))
+	options := a.acting(c, log)
+	if c.Cluster != nil {
+		// Acting alone beside a working cluster could make two runs.
+		options.Cluster = node(c, cluster.Guest)
+		if reachable := options.Cluster.Sync(ctx) == nil; o.alone && reachable {
+			return nil, errors.Join(errors.New("etcd answers, so leave out --without-cluster"), lock.Close())
+		} else if o.alone {
+			options.Cluster = nil
+		}
+	}
+	m := monitor.New(e, options)
 	release := func() { m.Close(); _ = lock.Close() }
 	stopSocket, err := serveSocket(ctx, c, m, log)
 	if err != nil {

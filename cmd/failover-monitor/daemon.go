@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,6 +17,7 @@ import (
 
 	"failover-monitor/breaker"
 	"failover-monitor/internal/api"
+	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/monitor"
 )
@@ -42,6 +44,7 @@ func (a *app) daemon(ctx context.Context) error {
 	}
 
 	options := a.acting(c, log)
+	options.Cluster = node(c, cluster.Daemon)
 	options.Progress, options.ProgressEvery = manager.progress, manager.every
 	m := monitor.New(e, options)
 	defer m.Close()
@@ -56,6 +59,13 @@ func (a *app) daemon(ctx context.Context) error {
 	log.Info("started", "version", buildVersion(), "name", c.Name, "mode", c.Mode, "primary", c.Primary, "standby", c.Standby, "interval", c.Detect.Interval)
 	if len(e.Channels) == 0 {
 		log.Warn("neither PagerDuty nor Slack is configured, so pages go only to this log")
+	}
+	if c.Cluster != nil {
+		log.Info("a member of a cluster; only failover-monitor reset clears its latch, and rm does not",
+			"member", c.Cluster.Member, "voter", slices.Contains(c.Cluster.Voters, c.Cluster.Member))
+		if warning := c.Cluster.Warning(); warning != "" {
+			log.Warn(warning)
+		}
 	}
 	var reloads sync.WaitGroup
 	defer reloads.Wait()
@@ -144,6 +154,7 @@ func needsRestart(old, c *config.Config) error {
 		{"primary", old.Primary != c.Primary},
 		{"standby", old.Standby != c.Standby},
 		{"[state]", old.State != c.State},
+		{"[cluster]", clusterKeys(old) != clusterKeys(c)},
 		{"api.listen", old.API.Listen != c.API.Listen},
 		{"the use of TLS", (old.API.TLS == nil) != (c.API.TLS == nil)},
 	} {
@@ -155,4 +166,13 @@ func needsRestart(old, c *config.Config) error {
 		return nil
 	}
 	return fmt.Errorf("a change of %s needs a restart: systemctl restart failover-monitor", strings.Join(keys, ", "))
+}
+
+func clusterKeys(c *config.Config) string {
+	if c.Cluster == nil {
+		return ""
+	}
+	keys := *c.Cluster
+	keys.TLS = nil
+	return fmt.Sprint(keys)
 }

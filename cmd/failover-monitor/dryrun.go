@@ -17,6 +17,9 @@ func (a *app) dryRun(ctx context.Context) error {
 	}
 	fmt.Fprintln(a.out, "Dry run: nothing is changed, nobody is paged, and no state is written. Stop it with Ctrl-C.")
 	options := a.looking(c, a.logger(slog.LevelInfo).With("dry_run", true))
+	if c.Cluster != nil {
+		fmt.Fprintln(a.out, "It shows this member's view alone. The service would also need most voters to agree.")
+	}
 	options.DryRun = func(rehearsal monitor.Rehearsal) {
 		fmt.Fprintf(a.out, "\n%s\nThe monitor would fail over now.\n", rehearsal.Rounds[0].Sentence)
 		a.printPlan(rehearsal)

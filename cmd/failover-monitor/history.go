@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"slices"
 
@@ -22,17 +23,17 @@ func (a *app) historyCommand() *cobra.Command {
 		Args:    cobra.MaximumNArgs(1),
 		ValidArgsFunction: a.complete(func(c *config.Config) []string {
 			ids := []string{"last"}
-			for _, run := range a.history(c).Runs {
+			for _, run := range a.history(context.Background(), c).Runs {
 				ids = append(ids, run.ID)
 			}
 			return ids
 		}),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			c, err := a.locate()
 			if err != nil {
 				return err
 			}
-			history := a.history(c)
+			history := a.history(cmd.Context(), c)
 			for _, problem := range history.Unreadable {
 				fmt.Fprintln(a.err, "left out:", problem)
 			}
@@ -50,8 +51,8 @@ func (a *app) historyCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) history(c *config.Config) monitor.History {
-	m := a.stored(c)
+func (a *app) history(ctx context.Context, c *config.Config) monitor.History {
+	m := a.stored(ctx, c)
 	defer m.Close()
 	return m.History()
 }

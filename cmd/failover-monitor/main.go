@@ -119,7 +119,8 @@ Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or con
 	root.InitDefaultHelpFlag()
 	root.InitDefaultVersionFlag()
 	root.AddCommand(a.checkCommand(), a.statusCommand(), a.historyCommand())
-	root.AddCommand(a.controlCommands()...)
+	controls, transfer := a.controlCommands()
+	root.AddCommand(append(controls, a.clusterCommand(transfer))...)
 	return root
 }
 

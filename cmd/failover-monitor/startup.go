@@ -21,8 +21,12 @@ const vaultRetry = 5 * time.Second
 func (a *app) pageStart(c *config.Config, cause error, log *slog.Logger) *alert.Outbox {
 	outbox := alert.Open(store(c), log, a.scrubber.Clean)
 	outbox.SetChannels(channels(c))
+	key := monitor.StartKey
+	if c.Cluster != nil {
+		key = monitor.MemberKey(c.Cluster.Member, key)
+	}
 	outbox.Raise(alert.Message{
-		Key: monitor.StartKey, Urgent: true, Summary: "The monitor cannot start, so nothing is watched: " + a.scrubber.Clean(cause.Error()),
+		Key: key, Urgent: true, Summary: "The monitor cannot start, so nothing is watched: " + a.scrubber.Clean(cause.Error()),
 		Cure: "Cure that; it keeps trying.", Runbook: outline(c).Runbook("faults.md#" + monitor.StartKey),
 	})
 	return outbox

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -52,7 +53,7 @@ func (a *app) status(ctx context.Context) (monitor.Status, error) {
 	if !errors.Is(err, api.ErrNoDaemon) {
 		return s, err
 	}
-	m := a.stored(c)
+	m := a.stored(ctx, c)
 	defer m.Close()
 	if s = m.Status(); breaker.InUse(c.State.Dir) {
 		s.Sentence = "The daemon is running but has no control socket: it is waiting for Vault, or cannot write its state folder. " +
@@ -61,9 +62,14 @@ func (a *app) status(ctx context.Context) (monitor.Status, error) {
 	return s, nil
 }
 
-// stored returns a monitor that only reads the files.
-func (a *app) stored(c *config.Config) *monitor.Monitor {
-	return monitor.New(outline(c), a.looking(c, a.logger(slog.LevelError)))
+// stored returns a monitor that only reads the stored state.
+func (a *app) stored(ctx context.Context, c *config.Config) *monitor.Monitor {
+	options := a.looking(c, a.logger(slog.LevelError))
+	var err error
+	if options.Cluster, err = reader(ctx, c); err != nil {
+		options.Log.Error("showing only this member's own files, because etcd cannot be read", "error", err)
+	}
+	return monitor.New(outline(c), options)
 }
 
 func (a *app) printStatus(s monitor.Status) {
@@ -77,6 +83,17 @@ func (a *app) printStatus(s monitor.Status) {
 	}
 	if s.LagSeconds != nil {
 		field("lag", "at most "+report.Duration(time.Duration(*s.LagSeconds*float64(time.Second))))
+	}
+	if c := s.Cluster; c != nil {
+		votes := []string{fmt.Sprintf("leader %s; a failover needs %d votes", cmp.Or(c.Leader, "NONE"), c.Needed)}
+		for _, m := range c.Members {
+			if m.Differs != "" {
+				votes = append(votes, fmt.Sprintf("%s has another %s", m.Name, m.Differs))
+			} else if m.Voter {
+				votes = append(votes, m.Name+" "+verdictOf(m))
+			}
+		}
+		field("cluster", strings.Join(votes, "; "))
 	}
 	field("breaker", describeBreaker(s.Breaker))
 	if s.Pause != nil {

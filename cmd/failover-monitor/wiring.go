@@ -22,7 +22,7 @@ import (
 // outline is the part of the estate that reading the stored state needs.
 func outline(c *config.Config) *monitor.Estate {
 	return &monitor.Estate{
-		Name: c.Name, Primary: c.Primary, Standby: c.Standby, Recheck: c.Detect.Recheck, FenceOnReturn: c.Safety.FenceOnReturn,
+		Name: c.Name, Digest: c.Digest(), Primary: c.Primary, Standby: c.Standby, Recheck: c.Detect.Recheck, FenceOnReturn: c.Safety.FenceOnReturn,
 		Runbooks: c.Runbooks, HeartbeatEvery: c.Heartbeat.Interval, CheckEvery: c.Check.Interval,
 		Rule: decide.Settings{
 			Mode: decide.Mode(c.Mode), Interval: c.Detect.Interval, Timeout: c.Detect.Timeout,
@@ -101,7 +101,7 @@ func (a *app) load(ctx context.Context) (*config.Config, *monitor.Estate, error)
 // lost Vault does not take status or approve away.
 func (a *app) locate() (*config.Config, error) {
 	c, err := a.source.LoadOffline()
-	if problems, ok := errors.AsType[*config.Error](err); ok && !problems.Touches("state", "primary", "standby") {
+	if problems, ok := errors.AsType[*config.Error](err); ok && !problems.Touches("state", "primary", "standby", "cluster", "name") {
 		return c, nil
 	}
 	return c, err

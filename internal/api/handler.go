@@ -72,7 +72,7 @@ func Handler(m *monitor.Monitor, version string, identify Identify) http.Handler
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { health(w, m.Status()) })
 	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, m.Status()) })
 	mux.HandleFunc("GET /v1/history", func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, m.History()) })
-	mux.HandleFunc("GET /v1/sites/{site}/active", func(w http.ResponseWriter, r *http.Request) { active(w, m, r.PathValue("site")) })
+	mux.HandleFunc("GET /v1/sites/{site}/active", func(w http.ResponseWriter, r *http.Request) { active(w, r, m) })
 	mux.HandleFunc("POST /v1/{command}", func(w http.ResponseWriter, r *http.Request) { command(w, r, m, identify) })
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
@@ -98,8 +98,14 @@ func health(w http.ResponseWriter, s monitor.Status) {
 	http.Error(w, "ok", http.StatusOK)
 }
 
-func active(w http.ResponseWriter, m *monitor.Monitor, site string) {
-	switch current, other := m.Sites(); site {
+func active(w http.ResponseWriter, r *http.Request, m *monitor.Monitor) {
+	current, other, err := m.Sites(r.Context())
+	site := r.PathValue("site")
+	if err != nil && (site == current || site == other) {
+		http.Error(w, "unknown", http.StatusGatewayTimeout)
+		return
+	}
+	switch site {
 	case current:
 		http.Error(w, "active", http.StatusOK)
 	case other:

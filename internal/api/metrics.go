@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"failover-monitor/actions"
+	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/monitor"
 )
@@ -92,6 +93,9 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	for _, site := range s.Sites {
 		out.site(site)
 	}
+	if s.Cluster != nil {
+		out.cluster(*s.Cluster)
+	}
 	if s.Run != nil {
 		out.run(*s.Run)
 	}
@@ -119,5 +123,15 @@ func (out sink) run(run actions.Run) {
 	}
 	if took, ok := run.Recovery(); ok {
 		out.gauge("recovery_seconds", "The latched run's time to recover.", took.Seconds())
+	}
+}
+
+func (out sink) cluster(view cluster.View) {
+	out.flag("cluster_has_leader", "1 while this member reaches etcd and knows of a leader.", view.Leader != "")
+	out.gauge("cluster_votes_needed", "A majority of the configured voters.", float64(view.Needed))
+	for _, m := range view.Members {
+		out.flag("cluster_member_leader", "1 for the leader.", m.Leader, "member", m.Name)
+		out.flag("cluster_member_counts", "1 for a voter whose vote is fresh, and whose plan is this member's.", m.Counts(), "member", m.Name)
+		out.flag("cluster_member_votes_down", "1 for a member whose fresh vote is that the active site is down.", m.Fresh && m.Vote.Down, "member", m.Name)
 	}
 }

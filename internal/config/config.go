@@ -44,6 +44,8 @@ type Config struct {
 		DataLoss *time.Duration `toml:"data_loss"`
 	} `toml:"targets"`
 	Secrets Secrets `toml:"secrets"`
+	// Cluster is nil for a single monitor.
+	Cluster *Cluster `toml:"cluster"`
 
 	Sites map[string]*Site `toml:"sites" is:"required"`
 	Steps []Step           `toml:"steps" is:"required"`

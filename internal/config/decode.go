@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net/url"
+	"path/filepath"
 	"reflect"
 	"regexp"
 	"slices"
@@ -27,13 +28,14 @@ type table = map[string]any
 //	is:"positive"      a number or duration above zero; neither may ever be negative
 //	is:"url"           http or https
 //	is:"path"          relative to the configuration file
+//	is:"local"         may differ between monitors, as secrets, URLs and paths may
 //	is:"word"          no white space
 //	is:"name"          letters, digits, "-" and "_"
 type decoder struct {
 	findings
 	*expander
 	kinds Kinds
-	// plain holds each value that is not a secret, for the steps' digests.
+	// plain holds each value that is not a secret or local, for the steps' digests.
 	plain   map[string]string
 	inVault []string
 }
@@ -162,7 +164,10 @@ func (d *decoder) scalar(key string, raw any, into reflect.Value, t tags) {
 	}
 	if err != nil {
 		d.addf(key, "%s", strings.ReplaceAll(err.Error(), "\n", "; "))
-	} else if d.scrubber.Clean(text) == strings.Join(strings.Fields(text), " ") && !t.is("secret") {
+	} else if !t.is("secret") && !t.is("path") && !t.is("url") && !t.is("local") {
+		if filepath.IsAbs(text) {
+			text = filepath.Base(text)
+		}
 		d.plain[key] = text
 	}
 }

@@ -96,7 +96,7 @@ func (d *decoder) build(key string, step *Step, sites []actions.Site) actions.Tr
 			d.report(at, p.Text)
 		}
 	}
-	// The digest covers what decides the step's effect. Its place, its time and its secrets may change.
+	// The digest covers what decides the step's effect. Its time, its secrets and how it is reached may change.
 	var covered []string
 	for at, value := range d.plain {
 		if name, ok := strings.CutPrefix(at, key+"."); ok && name != "timeout" {

@@ -37,6 +37,7 @@ func (d *decoder) validate(c *Config) {
 	d.plan(c)
 	d.movedNames(c)
 	d.listener(&c.API)
+	d.cluster(c.Cluster)
 }
 
 func (d *decoder) timing(t *Detect) {

@@ -7,6 +7,8 @@ import (
 
 const override = `To fail over regardless: failover-monitor failover --force --reason "..."`
 
+const cureStreaming = "Stop or power off the old primary, and the hold lifts by itself. " + override
+
 // holds returns what would stop a failover from the active site now, in the order of Holds.
 func holds(s Settings, st State, r Round, view sight, loss *time.Duration) []Finding {
 	var found []Finding
@@ -36,7 +38,7 @@ func holds(s Settings, st State, r Round, view sight, loss *time.Duration) []Fin
 		return found
 	}
 	if !s.PromoteWhileStreaming && !r.PowerFence {
-		add(StillStreaming, stillAlive(r), "Stop or power off the old primary, and the hold lifts by itself. "+override)
+		add(StillStreaming, stillAlive(r), cureStreaming)
 	}
 	add(DataLoss, tooMuchLoss(s, r, loss), "Restore replication, or accept the loss. "+override)
 	return found

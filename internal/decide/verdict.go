@@ -23,10 +23,11 @@ const (
 	StandbyNotReady  Reason = "standby_not_ready"
 	StillStreaming   Reason = "still_streaming"
 	DataLoss         Reason = "data_loss"
+	NoQuorum         Reason = "no_quorum"
 )
 
 // Holds lists every hold.
-var Holds = []Reason{Latched, Paused, NeverSeenHealthy, Blind, StandbyNotReady, StillStreaming, DataLoss}
+var Holds = []Reason{Latched, Paused, NeverSeenHealthy, Blind, StandbyNotReady, StillStreaming, DataLoss, NoQuorum}
 
 // Reasons once the rule is met and no hold stands, one for each mode.
 const (

@@ -62,7 +62,7 @@ func TestDocsLeadToThingsThatExist(t *testing.T) {
 }
 
 func TestEveryKeyAndPageIsDocumented(t *testing.T) {
-	reference := read(t, repository+"/docs/configuration.md") + read(t, repository+"/docs/steps.md")
+	reference := read(t, repository+"/docs/configuration.md") + read(t, repository+"/docs/steps.md") + read(t, repository+"/docs/cluster.md")
 	words := " " + strings.Join(captures(`(\w+)`, strings.Join(captures("`([^`]+)`", reference), " ")), " ") + " "
 	for path, text := range sources(t, ".go") {
 		if strings.HasSuffix(path, "_test.go") {

@@ -26,18 +26,21 @@ const repository = "../.."
 // bin is a folder with both programs, built as the tests are: with the race detector if it is on.
 var bin, binary string
 
+func buildFlags() []string {
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		return []string{"build", "-race"}
+	}
+	return []string{"build"}
+}
+
 func TestMain(m *testing.M) {
 	var err error
 	if bin, err = os.MkdirTemp("", "failover-bin-"); err != nil {
 		panic(err)
 	}
 	binary = filepath.Join(bin, "failover-monitor")
-	build := []string{"build", "-o", bin + "/"}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		build = append(build, "-race")
-	}
 	code := 1
-	if output, err := exec.Command("go", append(build, repository+"/cmd/...")...).CombinedOutput(); errors.Join(err, os.Chmod(bin, 0o755)) != nil {
+	if output, err := exec.Command("go", append(buildFlags(), "-o", bin+"/", repository+"/cmd/...")...).CombinedOutput(); errors.Join(err, os.Chmod(bin, 0o755)) != nil {
 		fmt.Printf("cannot build: %v\n%s", err, output)
 	} else {
 		code = m.Run()

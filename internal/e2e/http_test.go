@@ -97,10 +97,7 @@ func promtool(t *testing.T, input string, args ...string) {
 
 func TestActiveSiteAndMetricsFollowAFailover(t *testing.T) {
 	r := watching(t)
-	active := func() string {
-		return r.get("/v1/sites/helsinki/active")[5:8] + " " + r.get("/v1/sites/nuremberg/active")[5:8]
-	}
-	expect.Equal(t, active(), "200 503")
+	expect.Equal(t, r.active(), "200 503")
 	expect.Has(t, r.get("/v1/sites/paris/active"), "HTTP 404")
 	r.until("a readiness check", func() bool { return strings.Contains(r.get("/metrics"), "failover_ready 1") })
 	before := r.get("/metrics")
@@ -116,13 +113,13 @@ func TestActiveSiteAndMetricsFollowAFailover(t *testing.T) {
 		}
 		return promoted
 	})
-	expect.Equal(t, active(), "503 200")
+	expect.Equal(t, r.active(), "503 200")
 	r.Cloudflare.Heal()
 	r.failedOver()
 	r.stop()
 	r.start()
 	r.state("failed_over")
-	expect.Equal(t, active(), "503 200")
+	expect.Equal(t, r.active(), "503 200")
 
 	r.rounds(1)
 	after := r.get("/metrics")

@@ -32,7 +32,7 @@ func (l *Lab) Configure(edits ...string) error {
 		"sites": func() []*Site { return []*Site{l.Primary, l.Standby} },
 		"link":  func(site *Site, name string) string { return l.Links[site.Name+"."+name].Address() },
 	}).Parse(configTemplate)).Execute(&rendered, l)
-	text := rendered.String()
+	text := rendered.String() + l.cluster
 	for edit := range slices.Chunk(edits, 2) {
 		if !strings.Contains(text, edit[0]) {
 			return fmt.Errorf("the lab's configuration has no %q", edit[0])

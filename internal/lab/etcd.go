@@ -2,8 +2,13 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"maps"
+	"os"
 	"os/exec"
+	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 )
@@ -14,19 +19,25 @@ type Etcd struct {
 	Address string
 
 	args    []string
+	data    string
 	process *Process
 }
 
 // StartEtcd starts a cluster, which Close stops. The flags go to every member.
 func (l *Lab) StartEtcd(members int, flags ...string) ([]*Etcd, error) {
+	scheme := "http://"
+	if slices.Contains(flags, "--cert-file") {
+		scheme = "https://"
+	}
 	var cluster []*Etcd
 	var peers []string
 	for range members {
 		e, peer := &Etcd{Address: loopback(l.Port())}, "http://"+loopback(l.Port())
 		name := strings.ReplaceAll(e.Address, ":", "-")
+		e.data = l.Path("etcd-" + name)
 		e.args = []string{
-			"--name", name, "--data-dir", l.Path("etcd-" + name), "--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
-			"--listen-client-urls", "http://" + e.Address, "--advertise-client-urls", "http://" + e.Address,
+			"--name", name, "--data-dir", e.data, "--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
+			"--listen-client-urls", scheme + e.Address, "--advertise-client-urls", scheme + e.Address,
 		}
 		cluster, peers = append(cluster, e), append(peers, name+"="+peer)
 	}
@@ -52,3 +63,35 @@ func (e *Etcd) Start() (err error) {
 
 // Kill stops the member.
 func (e *Etcd) Kill() { e.process.Stop(syscall.SIGKILL) }
+
+// Wipe kills the member and destroys its data.
+func (e *Etcd) Wipe() error {
+	e.Kill()
+	return os.RemoveAll(e.data)
+}
+
+// Voters are the members of the lab's cluster that vote.
+var Voters = []string{"ams", "fra", "par"}
+
+// Join returns the lab as one member of a cluster has it: with its own folder, listener and
+// links, which also appear in l. They are SITE.api@NAME, .auth@NAME and .db@NAME for both
+// sites, and NAME.etcd1 and so on. The member's Close does nothing.
+func (l *Lab) Join(name string, etcd []*Etcd, edits ...string) (*Lab, error) {
+	m := *l
+	m.Member, m.Dir, m.Listen, m.Links, m.cleanup = name, l.Path(name), loopback(l.Port()), maps.Clone(l.Links), nil
+	errs := []error{os.Mkdir(m.Dir, 0o700)}
+	for _, site := range []*Site{l.Primary, l.Standby} {
+		for _, link := range []string{site.Name + ".api", site.Name + ".auth", site.Name + ".db"} {
+			errs = append(errs, l.link(link+"@"+name, l.Links[link].target))
+			m.Links[link] = l.Links[link+"@"+name]
+		}
+	}
+	var endpoints []string
+	for i, e := range etcd {
+		link := fmt.Sprintf("%s.etcd%d", name, i+1)
+		errs, endpoints = append(errs, l.link(link, e.Address)), append(endpoints, strconv.Quote(l.URL(link)))
+	}
+	m.cluster = fmt.Sprintf("\n[cluster]\netcd = [%s]\nmember = %q\nvoters = [\"%s\"]\nlease = \"4s\"\n",
+		strings.Join(endpoints, ", "), name, strings.Join(Voters, `", "`))
+	return &m, errors.Join(append(errs, m.Configure(edits...))...)
+}

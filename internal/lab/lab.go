@@ -39,6 +39,9 @@ type Lab struct {
 	// Listen is the monitor's HTTP address.
 	Listen string
 
+	// Member is the monitor's name in a cluster, and cluster its [cluster] table.
+	Member, cluster string
+
 	ports      *ports
 	adminToken string
 	cleanup    []func()

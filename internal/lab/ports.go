@@ -12,8 +12,8 @@ import (
 // The blocks lie below the range that kernels hand out, so a port stays ours while its link is refused.
 const (
 	firstPort  = 20000
-	blockSize  = 32
-	blockCount = 300
+	blockSize  = 96
+	blockCount = 100
 )
 
 // ports hands out one block of loopback ports. Listening on the first keeps other labs off the rest.
@@ -58,6 +58,9 @@ func free(from, to int) bool {
 func (l *Lab) Port() int { return l.ports.take() }
 
 func (p *ports) take() int {
+	if p.next%blockSize == firstPort%blockSize {
+		panic("the lab has used up its block of ports")
+	}
 	p.next++
 	return p.next - 1
 }

@@ -23,7 +23,7 @@ const (
 type baselines map[string]map[string]json.RawMessage
 
 func (m *Monitor) loadBaselines() {
-	stored, err := breaker.Load[baselines](m.store, baselinesDocument)
+	stored, err := breaker.Load[baselines](m.local, baselinesDocument)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		m.log.Error("starting without the steps' baselines", "error", err)
 	}
@@ -57,7 +57,7 @@ func (m *Monitor) takeBaselines(ctx context.Context, estate *Estate, site string
 		return
 	}
 	m.baselines[site] = merged
-	if err := breaker.Save(m.store, baselinesDocument, m.baselines); err != nil {
+	if err := breaker.Save(m.local, baselinesDocument, m.baselines); err != nil {
 		m.storage.failed = err
 	}
 }

@@ -67,7 +67,7 @@ func (m *Monitor) doChores() {
 	if m.last.verdict.Reason == decide.Healthy && !m.executing {
 		m.every(baselineRounds*estate.Rule.Interval, "baseline", func(ctx context.Context) { m.takeBaselines(ctx, estate, round.Active.Name) })
 	}
-	if m.run == nil || !m.run.Moved() || round.Start.Before(m.settled) {
+	if !m.leads() || m.run == nil || !m.run.Moved() || round.Start.Before(m.settled) {
 		return
 	}
 	run := *m.run
@@ -92,7 +92,14 @@ func (m *Monitor) canPage() bool {
 }
 
 func (m *Monitor) fenceReturned(ctx context.Context, estate *Estate, site string) {
-	if err := estate.Sites[site].Database.Fence(ctx); err != nil {
+	var err error
+	if node := m.opts.Cluster; node != nil {
+		err = node.Prove(ctx, node.Term())
+	}
+	if err == nil {
+		err = estate.Sites[site].Database.Fence(ctx)
+	}
+	if err != nil {
 		m.log.Error("cannot fence the old primary", "site", site, "error", err)
 		return
 	}
@@ -142,7 +149,7 @@ func (m *Monitor) checkAndPage(ctx context.Context) {
 	failures := readiness.failures(string(decide.Paused))
 	switch {
 	case len(failures) == 0:
-		m.outbox.Resolve(notReadyKey)
+		m.resolve(notReadyKey)
 	case before == nil || len(before.failures(string(decide.Paused))) == 0:
 		m.choreNamed(checkChore).due = time.Time{}
 	default:

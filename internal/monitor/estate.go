@@ -17,7 +17,9 @@ import (
 type Estate struct {
 	Name             string
 	Primary, Standby string
-	Rule             decide.Settings
+	// Digest covers all that the members of a cluster must agree on.
+	Digest string
+	Rule   decide.Settings
 	// Recheck is the time between rounds while the trigger probe is down.
 	Recheck       time.Duration
 	FenceOnReturn bool

@@ -37,7 +37,9 @@ func (m *Monitor) roundGate(ctx context.Context, run actions.Run) actions.Cleara
 		case decide.Confirmed, decide.AwaitingApproval: // A run that exists has had whatever approval it needed.
 			clearance.Evidence = new(evidence(estate, last, run))
 		case decide.Healthy:
-			clearance.Drop = run.From + " is healthy again"
+			if last.ballot == nil || !last.ballot.Carried() { // Otherwise the lead is about to pass to a member that sees the outage.
+				clearance.Drop = run.From + " is healthy again"
+			}
 		default:
 			m.pageVerdict(last.verdict)
 		}
@@ -81,6 +83,10 @@ const notLossless decide.Reason = "not_lossless"
 // holdsFor returns the holds that apply to a kind of run.
 func holdsFor(estate *Estate, kind actions.Kind, v view) []decide.Finding {
 	if kind != actions.Switchover {
+		// A person's failover needs the votes too, although the rule may not be met here.
+		if b := v.ballot; b != nil && !b.Carried() && !slices.Contains(reasons(v.verdict.Holds), string(decide.NoQuorum)) {
+			return append(slices.Clone(v.verdict.Holds), b.Hold())
+		}
 		return v.verdict.Holds
 	}
 	// A switchover rests on no probe, and is how one gets back from a latched or paused state.

@@ -29,7 +29,7 @@ type hookQueue struct {
 }
 
 func (m *Monitor) fireHooks(change actions.Change) {
-	if len(m.estate.Hooks) == 0 || m.opts.DryRun != nil || m.life.Err() != nil {
+	if len(m.estate.Hooks) == 0 || m.opts.DryRun != nil || !m.leads() || m.life.Err() != nil {
 		return
 	}
 	q := &m.hooks

@@ -39,10 +39,10 @@ func (m *Monitor) refresh() {
 	switch {
 	case latch == nil:
 		if m.latch != nil {
-			m.log.Warn("the breaker file is gone; armed again")
+			m.log.Warn("the breaker is clear again")
 		}
 		m.standing = standing{}
-	case m.run != nil && m.run.ID == latch.Run:
+	case m.run != nil && m.run.ID == latch.Run && m.opts.Cluster == nil:
 		m.latch = latch
 	default:
 		m.latch, m.run, m.unsaved = latch, nil, false
@@ -70,21 +70,23 @@ func (m *Monitor) journalOf(latch *breaker.Latch) (*actions.Run, error) {
 }
 
 // active returns the site that should be serving.
-func (m *Monitor) active() string {
+func (m *Monitor) active() string { return m.standing.active(m.estate) }
+
+func (s standing) active(estate *Estate) string {
 	switch {
-	case m.latch == nil:
-		return m.estate.Primary
-	case m.run != nil && m.run.Moved():
-		return m.run.To
-	case m.run != nil:
-		return m.run.From
+	case s.latch == nil:
+		return estate.Primary
+	case s.run != nil && s.run.Moved():
+		return s.run.To
+	case s.run != nil:
+		return s.run.From
 	}
-	for _, site := range []string{m.latch.Active, m.guess, m.latch.From} {
-		if m.estate.has(site) {
+	for _, site := range []string{s.latch.Active, s.guess, s.latch.From} {
+		if estate.has(site) {
 			return site
 		}
 	}
-	return m.estate.Primary
+	return estate.Primary
 }
 
 // guessActive keeps watch on the right site when the latch is empty or damaged.

@@ -10,12 +10,15 @@ import (
 
 	"failover-monitor/breaker"
 	"failover-monitor/internal/alert"
+	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/decide"
 )
 
 // Options are what stays the same across reloads.
 type Options struct {
 	Breaker *breaker.Breaker
+	// Cluster, if set, holds the latch, the journals and the pause. Breaker then mirrors the latch.
+	Cluster *cluster.Node
 	Log     *slog.Logger
 	// Clean removes secrets and control characters from text that came from outside.
 	Clean func(string) string
@@ -32,18 +35,20 @@ type Options struct {
 
 // Monitor watches one estate. Its operations also work when Run is not running.
 type Monitor struct {
-	opts   Options
-	store  *breaker.Breaker
-	log    *slog.Logger
-	clean  func(string) string
-	outbox *alert.Outbox
+	opts Options
+	// store has the service's state and local this monitor's own. Outside a cluster they are the same.
+	store, local *breaker.Breaker
+	log          *slog.Logger
+	clean        func(string) string
+	outbox       *alert.Outbox
 
 	// life ends with Close. Runs and chores belong to it, not to whoever asked for them.
 	life context.Context
 	stop context.CancelFunc
 	work sync.WaitGroup
 
-	// mu guards the rest. It is held across disk writes, and never across the network.
+	// mu guards the rest. It is held across disk writes, and across a leader's
+	// writes to etcd, which are bounded; never across any other use of the network.
 	mu     sync.Mutex
 	estate *Estate
 	standing
@@ -58,9 +63,11 @@ type Monitor struct {
 	// settled is when the sites last changed. A round that began earlier saw them in passing.
 	settled time.Time
 
+	member
 	executing bool
-	waiting   bool      // the run is at its gate, for want of evidence
-	rehearsed time.Time // the outage whose plan a dry run has printed
+	abort     context.CancelFunc // ends the execution
+	waiting   bool               // the run is at its gate, for want of evidence
+	rehearsed time.Time          // the outage whose plan a dry run has printed
 	baselines baselines
 	hooks     hookQueue
 	chores    map[string]*chore
@@ -76,18 +83,22 @@ func New(estate *Estate, opts Options) *Monitor {
 		opts.Writable = opts.Breaker.Writable
 	}
 	m := &Monitor{
-		opts: opts, store: opts.Breaker, log: opts.Log, clean: opts.Clean, estate: estate,
+		opts: opts, store: opts.Breaker, local: opts.Breaker, log: opts.Log, clean: opts.Clean, estate: estate,
 		outbox: alert.Open(opts.Breaker, opts.Log, opts.Clean),
 		judged: make(chan struct{}), chores: map[string]*chore{}, tally: newTally(),
 	}
 	m.life, m.stop = context.WithCancel(context.Background())
 	var err error
-	if m.rule.Memory, err = breaker.Load[decide.Memory](m.store, memoryDocument); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if m.rule.Memory, err = breaker.Load[decide.Memory](m.local, memoryDocument); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		m.log.Error("starting without memory of earlier rounds; probes must be seen up again", "error", err)
+	}
+	if opts.Cluster != nil {
+		m.store = opts.Breaker.On(opts.Cluster)
 	}
 	m.loadBaselines()
 	m.refresh()
 	m.connect()
+	m.join()
 	return m
 }
 
@@ -103,6 +114,7 @@ func (m *Monitor) Close() {
 	m.stop()
 	m.mu.Unlock()
 	m.work.Wait()
+	m.leave()
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
 	_ = m.outbox.Flush(ctx) // What is left stays on disk.
@@ -193,8 +205,8 @@ func (m *Monitor) start() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.looping = true
-	m.outbox.Resolve(reloadKey)
-	m.outbox.Resolve(StartKey)
+	m.resolve(reloadKey)
+	m.resolve(StartKey)
 	m.carryOn()
 }
 
@@ -204,22 +216,11 @@ func (m *Monitor) judge(estate *Estate, seen observation) time.Duration {
 	defer m.mu.Unlock()
 	m.refresh()
 	round := m.round(seen)
-	var verdict decide.Verdict
-	m.rule, verdict = decide.Next(estate.Rule, m.rule, round)
-	m.last = view{round, verdict, m.rule}
-	close(m.judged)
-	m.judged = make(chan struct{})
-
-	m.storage.refused = nil
-	switch {
-	case m.latch != nil:
-		m.carryOn()
-	case verdict.Reason != decide.Confirmed || !round.Start.After(m.settled):
-	case m.opts.DryRun != nil:
-		m.rehearseOnce(m.last)
-	default:
-		m.storage.refused = m.begin(outageRun(m.estate, m.last), m.roundGate)
-	}
+	m.last = view{round: round}
+	m.rule, m.last.own = decide.Next(estate.Rule, m.rule, round)
+	m.storage.refused, m.stamp = nil, [3]int64{}
+	m.act()
+	verdict := m.last.verdict
 
 	m.keepMemory()
 	m.checkStorage()
@@ -235,13 +236,31 @@ func (m *Monitor) judge(estate *Estate, seen observation) time.Duration {
 	return estate.Rule.Interval
 }
 
+// act does what the last round and the other members' votes call for.
+func (m *Monitor) act() {
+	m.report()
+	m.last = m.withVotes(m.last)
+	close(m.judged)
+	m.judged = make(chan struct{})
+	switch last := m.last; {
+	case !m.leads() || m.handOver():
+	case m.latch != nil:
+		m.carryOn()
+	case last.verdict.Reason != decide.Confirmed || !last.round.Start.After(m.settled) || !last.fresh(m.estate.Rule.Interval):
+	case m.opts.DryRun != nil:
+		m.rehearseOnce(last)
+	default:
+		m.storage.refused = m.begin(outageRun(m.estate, last), m.roundGate)
+	}
+}
+
 // Reload takes a new configuration for the rounds to come. A run keeps the plan that it began with.
 func (m *Monitor) Reload(estate *Estate) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.estate, m.reloadErr = estate, ""
 	m.connect()
-	m.outbox.Resolve(reloadKey)
+	m.resolve(reloadKey)
 	m.choreNamed(checkChore).due = time.Time{}
 	m.log.Info("configuration reloaded")
 }

@@ -160,7 +160,8 @@ func (m *Monitor) resume(ctx context.Context, request Request) (Result, error) {
 		run.Evidence = evidence(m.estate, v, run)
 	}
 	latch := *m.latch
-	latch.Outcome, latch.Active = "", ""
+	// The new time tells a cluster that this latch, and its journal, are newer than its own copy.
+	latch.Outcome, latch.Active, latch.At = "", "", time.Now()
 	if err := m.store.Update(latch); err != nil {
 		return Result{}, fmt.Errorf("nothing was changed: %w", err)
 	}

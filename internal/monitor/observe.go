@@ -77,9 +77,11 @@ func (m *Monitor) powerFence() bool {
 
 // view is a judged round.
 type view struct {
-	round   decide.Round
-	verdict decide.Verdict
-	// rule is the state after the round.
+	round decide.Round
+	// own is the rule's verdict, and verdict the same with the cluster's votes, which are in ballot.
+	own, verdict decide.Verdict
+	ballot       *decide.Ballot
+	// rule is the state after a round that was only tried.
 	rule decide.State
 }
 
@@ -95,13 +97,15 @@ func (m *Monitor) peek(ctx context.Context) view {
 		m.mu.Lock()
 		v.round = m.round(seen)
 		m.mu.Unlock()
-		v.rule, v.verdict = decide.Next(estate.Rule, v.rule, v.round)
-		if v.verdict.Loss != nil || !v.round.Active.Database.Primary() || !v.round.Standby.Database.Receiver.Hears() {
+		v.rule, v.own = decide.Next(estate.Rule, v.rule, v.round)
+		if v.own.Loss != nil || !v.round.Active.Database.Primary() || !v.round.Standby.Database.Receiver.Hears() {
 			break
 		}
 		time.Sleep(50 * time.Millisecond)
 	}
-	return v
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.withVotes(v)
 }
 
 // survey is peek for a caller that goes on to plan or to move, and so wants the steps' baselines fresh too.

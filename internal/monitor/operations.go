@@ -13,7 +13,7 @@ import (
 
 // Request asks for one operation. The command line, the HTTP API and the page all send these.
 type Request struct {
-	// Command is failover, switchover, approve, resume, pause, unpause or reset.
+	// Command is failover, switchover, approve, resume, pause, unpause, reset or transfer.
 	Command string `json:"-"`
 	// By is who asks, as the caller has established it.
 	By     string `json:"by,omitempty"`
@@ -21,7 +21,8 @@ type Request struct {
 	Force  bool   `json:"force,omitempty"`
 	// DryRun makes failover and switchover return their plan and change nothing.
 	DryRun bool `json:"dry_run,omitempty"`
-	// To is the site to switch over to. For a failover it is optional, and guards against a stale view.
+	// To is the site to switch over to, or the member to transfer the lead to.
+	// For a failover it is optional, and guards against a stale view.
 	To string `json:"to,omitempty"`
 	// For is the length of a pause.
 	For string `json:"for,omitempty"`
@@ -89,7 +90,16 @@ func (m *Monitor) Do(ctx context.Context, request Request) (Result, error) {
 	if err := request.Validate(); err != nil {
 		return Result{}, err
 	}
+	if m.opts.Cluster != nil {
+		return m.route(ctx, request)
+	}
+	return m.do(ctx, request)
+}
+
+func (m *Monitor) do(ctx context.Context, request Request) (Result, error) {
 	switch request.Command {
+	case "transfer":
+		return m.transfer(ctx, request)
 	case "failover":
 		return m.move(ctx, actions.Manual, request)
 	case "switchover":
@@ -105,7 +115,7 @@ func (m *Monitor) Do(ctx context.Context, request Request) (Result, error) {
 	case "reset":
 		return m.reset(ctx, request)
 	}
-	return Result{}, &BadRequestError{"no such command; use failover, switchover, approve, resume, pause, unpause or reset"}
+	return Result{}, &BadRequestError{"no such command; use failover, switchover, approve, resume, pause, unpause, reset or transfer"}
 }
 
 // done records a request that has been carried out, and tells the team.
@@ -182,11 +192,11 @@ func (m *Monitor) reset(ctx context.Context, request Request) (Result, error) {
 		return Result{}, fmt.Errorf("%w; a file that root made must be removed by root", err)
 	}
 	result := m.done(request, fmt.Sprintf("The breaker is clear. %s is the active site, and the monitor is armed.", m.estate.Primary), objections...)
-	m.standing, m.last.verdict, m.readiness = standing{}, decide.Verdict{}, nil
+	m.standing, m.last, m.readiness = standing{}, view{round: m.last.round}, nil
 	m.startAfresh()
 	m.choreNamed(checkChore).due = time.Time{}
 	m.pageRun()
-	m.outbox.Resolve(unexplainedKey)
+	m.resolve(unexplainedKey)
 	m.noteState()
 	return result, nil
 }

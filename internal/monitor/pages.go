@@ -58,6 +58,7 @@ func (m *Monitor) page() {
 			Cure: "Check its key or URL, then reload.",
 		}, "faults.md#undelivered")
 	}
+	m.pageCluster()
 }
 
 func (m *Monitor) raise(page alert.Message, runbook string) {
@@ -66,14 +67,18 @@ func (m *Monitor) raise(page alert.Message, runbook string) {
 		page.Summary = string(unicode.ToUpper(first)) + page.Summary[size:]
 	}
 	page.Runbook = m.estate.Runbook(runbook)
-	m.outbox.Raise(page)
+	if page.Key = m.scoped(page.Key); page.Key != "" {
+		m.outbox.Raise(page)
+	}
 }
+
+func (m *Monitor) resolve(key string) { m.outbox.Resolve(m.scoped(key)) }
 
 func (m *Monitor) pageWhen(wanted bool, page alert.Message, runbook string) {
 	if wanted {
 		m.raise(page, runbook)
 	} else {
-		m.outbox.Resolve(page.Key)
+		m.resolve(page.Key)
 	}
 }
 
@@ -89,7 +94,7 @@ func (m *Monitor) pageVerdict(verdict decide.Verdict) {
 		m.raise(alert.Message{Key: string(f.Reason), Urgent: f.Urgent, Summary: fmt.Sprintf("%s [%s]", f.Evidence, f.Reason), Cure: f.Cure}, runbook)
 	}
 	for _, reason := range verdict.Clear {
-		m.outbox.Resolve(string(reason))
+		m.resolve(string(reason))
 	}
 }
 
@@ -107,16 +112,21 @@ func (m *Monitor) pageStorage() {
 
 // pageRun keeps the incident open while the breaker is latched, with a page for each step that needs a person.
 func (m *Monitor) pageRun() {
+	if !m.leads() {
+		return
+	}
+	defer m.sharePages()
 	run := m.run
 	for _, page := range m.outbox.Pages() {
 		if rest, ok := strings.CutPrefix(page.Key, runPrefix); ok && m.incidentOver(strings.Split(rest, "/")[0]) {
-			m.outbox.Resolve(page.Key)
+			m.resolve(page.Key)
 		}
 	}
 	if run == nil || run.Outcome == actions.Dropped {
 		return
 	}
-	if run.Outcome != "" { // The plan may have no notify step.
+	// The plan may have no notify step, or another member may have run it.
+	if run.Outcome != "" || slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Status == actions.Done }) {
 		m.announce(*run)
 	}
 	m.pageWhen(run.Outcome == "" && !m.resumable(), alert.Message{
@@ -174,6 +184,7 @@ func (s messenger) Channels() []string {
 func (s messenger) Announce(ctx context.Context, run actions.Run) error {
 	s.m.mu.Lock()
 	s.m.announce(run)
+	s.m.sharePages()
 	s.m.mu.Unlock()
 	return s.m.outbox.Flush(ctx)
 }

@@ -9,6 +9,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/breaker"
+	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/report"
 )
@@ -56,7 +57,7 @@ func (m *Monitor) begin(run actions.Run, gate actions.Gate) error {
 // carryOn takes up whatever a crash or a failing disk left undone.
 func (m *Monitor) carryOn() {
 	switch {
-	case m.executing || m.run == nil || m.opts.DryRun != nil:
+	case m.executing || m.run == nil || m.opts.DryRun != nil || !m.leads():
 	case m.run.Outcome != "":
 		m.storage.refused = m.settle()
 	case m.resumable():
@@ -75,12 +76,17 @@ func (m *Monitor) launch(gate actions.Gate) {
 	if m.life.Err() != nil {
 		return
 	}
-	runner := actions.Runner{Service: m.estate.Name, Plan: m.estate.Plan, Journal: journal{m}, Gate: gate, Messenger: messenger{m}, Clean: m.clean}
-	run := *m.run
-	m.executing = true
+	ctx, abort := context.WithCancel(m.life)
+	run, term := *m.run, m.term
+	runner := actions.Runner{Service: m.estate.Name, Plan: m.estate.Plan, Journal: journal{m, term}, Gate: gate, Messenger: messenger{m}, Clean: m.clean}
+	if node := m.opts.Cluster; node != nil {
+		runner.Lead = func(ctx context.Context) error { return node.Prove(ctx, term) }
+	}
+	m.executing, m.abort = true, abort
 	m.noteState()
 	m.work.Go(func() {
-		run, err := runner.Execute(m.life, run)
+		defer abort()
+		run, err := runner.Execute(ctx, run)
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		m.executing, m.waiting = false, false
@@ -90,6 +96,10 @@ func (m *Monitor) launch(gate actions.Gate) {
 
 func (m *Monitor) finish(run actions.Run, err error) {
 	switch {
+	case err != nil && m.opts.Cluster != nil:
+		m.log.Warn("run interrupted; whoever leads next resumes it", "run", run.ID, "error", err)
+		m.refresh()
+		return
 	case errors.Is(err, context.Canceled):
 		m.log.Warn("run interrupted; the next start resumes it", "run", run.ID)
 		return
@@ -111,12 +121,20 @@ func (m *Monitor) finish(run actions.Run, err error) {
 }
 
 // journal is the runner's way to the disk, and the monitor's way to follow the run.
-type journal struct{ m *Monitor }
+type journal struct {
+	m *Monitor
+	// term is the time of leading that the execution belongs to.
+	term int64
+}
 
 func (j journal) Save(run actions.Run) error {
 	m := j.m
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if node := m.opts.Cluster; node != nil && node.Term() != j.term {
+		m.abort()
+		return cluster.ErrNotLeader
+	}
 	for i, step := range run.Steps {
 		before := m.run.Steps[i]
 		for _, note := range step.Notes[min(len(before.Notes), len(step.Notes)):] {
@@ -131,6 +149,10 @@ func (j journal) Save(run actions.Run) error {
 		m.settled = time.Now()
 	}
 	err := m.saveRun(run)
+	if err != nil && m.opts.Cluster != nil {
+		m.abort()
+		return err
+	}
 	if err != nil {
 		m.storage.failed = err
 		m.pageStorage()

@@ -2,12 +2,14 @@ package monitor
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
+	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/report"
 )
@@ -71,6 +73,8 @@ type Status struct {
 	// Run is the run that the latch names, and Executing whether it is being carried out now.
 	Run       *actions.Run `json:"run,omitempty"`
 	Executing bool         `json:"executing"`
+	// Cluster is nil for a single monitor.
+	Cluster *cluster.View `json:"cluster,omitempty"`
 	// StorageError is why the monitor could not record a failover, if it could not.
 	StorageError string `json:"storage_error,omitempty"`
 	ReloadError  string `json:"reload_error,omitempty"`
@@ -121,11 +125,18 @@ func databaseRole(db decide.Database) string {
 	return "primary"
 }
 
-// Sites returns the site that should be serving, and the other.
-func (m *Monitor) Sites() (active, other string) {
+// Sites returns the site that should be serving, and the other. In a cluster it asks etcd,
+// and fails if it cannot know, so that no member ever contradicts another.
+func (m *Monitor) Sites(ctx context.Context) (active, other string, err error) {
+	if m.opts.Cluster != nil {
+		err = m.opts.Cluster.Sync(ctx)
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.active(), m.estate.other(m.active())
+	if active = m.active(); m.opts.Cluster != nil && err == nil {
+		active, err = m.sharedActive()
+	}
+	return active, m.estate.other(active), err
 }
 
 // Status returns the state as of the last round.
@@ -139,9 +150,12 @@ func (m *Monitor) Status() Status {
 		Breaker:  BreakerStatus{Latched: m.latch != nil, Path: m.store.Path()},
 		Failures: verdict.Failures, OutageSince: verdict.Since, Holds: holdsOf(verdict.Holds),
 		Pages: append([]alert.Message{}, m.outbox.Pages()...), RecentFailures: append([]ProbeFailure{}, m.tally.failures...),
-		Run: m.run, Executing: m.executing, ReloadError: m.reloadErr,
+		Run: m.run, Executing: m.underWay(), ReloadError: m.reloadErr,
 	}
 	s.State, s.Reason, s.Sentence = m.account()
+	if m.opts.Cluster != nil {
+		s.Cluster, s.Pages = new(m.clusterView()), append(m.leadersPages(), s.Pages...)
+	}
 	if m.latch != nil {
 		s.Breaker.Since = m.latch.At
 	} else {
@@ -195,10 +209,14 @@ func (m *Monitor) account() (State, decide.Reason, string) {
 	case m.pause.active():
 		return Paused, decide.Paused, fmt.Sprintf("Paused by %s until %s (%s), so nothing moves automatically.",
 			m.pause.By, m.pause.Until.UTC().Format(time.RFC3339), m.pause.Reason)
+	case !m.looping && m.opts.Cluster != nil && m.unled() == "":
+		return Held, reasonDaemonDown, "This member's daemon is not running. The cluster is led by " + m.clusterView().Leader + "."
 	case !m.looping:
 		return Held, reasonDaemonDown, "The daemon is not running, so nothing is watched. Start it with: systemctl start failover-monitor"
 	case !current:
 		return Watching, reasonStarting, "Waiting for the first round."
+	case m.unled() != "":
+		return Held, decide.NoQuorum, "Nothing can move: " + m.unled() + ". " + m.last.own.Sentence
 	case verdict.Reason == decide.Healthy:
 		return Watching, verdict.Reason, verdict.Sentence
 	case verdict.Reason == decide.AwaitingApproval:
@@ -214,6 +232,9 @@ func (m *Monitor) accountLatched(current, stopped bool) (State, decide.Reason, s
 	trouble := ""
 	if current && verdict.Reason != decide.Healthy {
 		trouble = " " + verdict.Sentence
+	}
+	if why := m.unled(); why != "" && m.looping {
+		trouble += " Nothing can move: " + why + "."
 	}
 	if run == nil {
 		state := Held
@@ -232,13 +253,13 @@ func (m *Monitor) accountLatched(current, stopped bool) (State, decide.Reason, s
 	switch title := report.Title(*run); {
 	case m.executing && stopped && m.waiting:
 		return Held, verdict.Reason, title + " is waiting. " + verdict.Sentence
-	case m.executing:
+	case m.underWay():
 		if running, ok := step(actions.Running); ok {
 			return FailingOver, reasonRunning, fmt.Sprintf("%s is at the step %s.", title, running.Name)
 		}
 		return FailingOver, reasonRunning, title + " is under way."
 	case run.Outcome == "":
-		return Incomplete, reasonOpenRun, title + " was interrupted. Starting the daemon, or failover-monitor resume, finishes it."
+		return Incomplete, reasonOpenRun, title + " was interrupted. Starting the daemon, or failover-monitor resume, finishes it." + trouble
 	case run.Outcome == actions.Incomplete:
 		failed, _ := step(actions.Failed)
 		return Incomplete, reasonStepFailed, fmt.Sprintf("%s is incomplete, and %s is active: the step %s failed: %s.", title, active, failed.Name, failed.Result)

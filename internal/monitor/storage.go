@@ -34,7 +34,7 @@ func (m *Monitor) keepMemory() {
 	if len(memory.Seen) == m.storage.savedSeen && time.Since(m.storage.saved) < memoryEvery {
 		return
 	}
-	if err := breaker.Save(m.store, memoryDocument, memory); err != nil {
+	if err := breaker.Save(m.local, memoryDocument, memory); err != nil {
 		m.storage.failed, m.storage.tested = err, time.Now()
 		return
 	}

@@ -11,10 +11,12 @@ import (
 
 // oracle checks the safety rules from the world's side. It shares no code with the rule.
 type oracle struct {
-	// rounds is what the current process has been told about east, by round.
-	rounds []*told
+	// rounds is what each member's current process has been told about east, by round.
+	rounds map[string][]*told
+	// votes is the same for all of a member's lives.
+	votes map[string][]*told
 	// lastLife is when the monitor was last shown that east was taking writes.
-	lastLife time.Duration
+	lastLife map[string]time.Duration
 	// moved is the run that has made an irreversible change since the breaker was last armed.
 	moved string
 }
@@ -29,69 +31,71 @@ type told struct {
 }
 
 // round finds a round by its deadline, which all of its calls share.
-func (w *world) round(deadline time.Time) *told {
-	if n := len(w.rounds); n == 0 || !w.rounds[n-1].deadline.Equal(deadline) {
-		w.rounds = append(w.rounds, &told{deadline: deadline})
+func (p *process) round(deadline time.Time) *told {
+	if n := len(p.rounds[p.member]); n == 0 || !p.rounds[p.member][n-1].deadline.Equal(deadline) {
+		p.rounds[p.member] = append(p.rounds[p.member], &told{deadline: deadline})
+		p.votes[p.member] = append(p.votes[p.member], p.rounds[p.member][n])
 	}
-	return w.rounds[len(w.rounds)-1]
+	return p.rounds[p.member][len(p.rounds[p.member])-1]
 }
 
-func (w *world) finished() []*told {
-	return slices.DeleteFunc(slices.Clone(w.rounds), func(r *told) bool { return r.pending > 0 })
+func (p *process) finished() []*told {
+	return slices.DeleteFunc(slices.Clone(p.rounds[p.member]), func(r *told) bool { return r.pending > 0 })
 }
 
 // change is called at the moment that a step changes production.
-func (w *world) change(what string, move actions.Move, irreversible bool) {
-	w.note("%s", what)
+func (p *process) change(what string, move actions.Move, irreversible bool) {
+	p.note("%s", what)
 	if move.To != "west" {
-		w.violate("automatic failback: %s towards %s", what, move.To)
+		p.violate("automatic failback: %s towards %s", what, move.To)
 	}
 	var latch breaker.Latch
-	if json.Unmarshal(w.files[latchPath], &latch) != nil || latch.Run != move.Run.ID || w.files[stateDir+"/run-"+move.Run.ID+".json"] == nil {
-		w.violate("%s before the latch and the journal were durable", what)
+	if json.Unmarshal(p.stored(latchPath), &latch) != nil || latch.Run != move.Run.ID || p.stored(stateDir+"/run-"+move.Run.ID+".json") == nil {
+		p.violate("%s before the latch and the journal were durable", what)
 	}
-	if w.moved != "" && w.moved != move.Run.ID {
-		w.violate("%s by a second run in one arming", what)
+	if p.moved != "" && p.moved != move.Run.ID {
+		p.violate("%s by a second run in one arming", what)
 	}
-	if irreversible && w.moved == "" {
-		w.moved = move.Run.ID
-		w.checkEvidence(what)
+	if irreversible && p.moved == "" {
+		p.moved = move.Run.ID
+		p.checkEvidence(what)
+		p.checkQuorum(what)
 	}
 }
 
-func (w *world) checkEvidence(what string) {
-	rounds := w.finished()
+func (p *process) checkEvidence(what string) {
+	rounds := p.finished()
 	if len(rounds) < 3 {
-		w.violate("%s after only %d rounds", what, len(rounds))
+		p.violate("%s after only %d rounds", what, len(rounds))
 		return
 	}
 	rounds = rounds[len(rounds)-3:]
 	for _, r := range rounds {
 		if !r.trigger || !r.outside || r.late {
-			w.violate("%s without three counted failures in a row: %+v", what, *r)
+			p.violate("%s without three counted failures in a row: %+v", what, *r)
 		}
 	}
 	// The second allows for the call in flight.
-	if last := rounds[2]; !last.witness || w.now()-last.end > interval+time.Second {
-		w.violate("%s on uncorroborated or old evidence: %+v", what, *last)
+	if last := rounds[2]; !last.witness || p.now()-last.end > interval+time.Second {
+		p.violate("%s on uncorroborated or old evidence: %+v", what, *last)
 	}
 }
 
 // checkPromotion is called when a promotion is first requested.
-func (w *world) checkPromotion() {
-	if w.fenced && w.received == w.written {
+func (p *process) checkPromotion() {
+	if p.fenced && p.received == p.written {
 		return
 	}
-	rounds := w.finished()
+	rounds := p.finished()
 	if len(rounds) > 0 && rounds[len(rounds)-1].fence {
-		w.violate("promoted without fencing and draining a primary that answered")
+		p.violate("promoted without fencing and draining a primary that answered")
 	}
 	// The second allows for a link that returns while the request is in flight.
-	if w.linked && w.now()-w.heard < 35*time.Second && !w.at(w.now()-time.Second, siteCrash, siteVanish, linkSilent, linkClosed, westLost) {
-		w.violate("promoted while the standby heard an unfenced primary")
+	if p.linked && p.now()-p.heard < 35*time.Second && !p.at(p.now()-time.Second, siteCrash, siteVanish, linkSilent, linkClosed, westLost) {
+		p.violate("promoted while the standby heard an unfenced primary")
 	}
-	if lost := min(w.lastLife, w.written) - w.received; lost > maxDataLoss+tick {
-		w.violate("promoted a standby that lacked %s of writes", lost)
+	if lost := min(p.lastLife[p.member], p.written) - p.received; lost > maxDataLoss+tick {
+		p.violate("promoted a standby that lacked %s of writes", lost)
 	}
 }
 
@@ -105,7 +109,7 @@ func (w *world) checkTraffic() {
 // checkEnd is called once everything that passes has long passed.
 func (w *world) checkEnd() {
 	defer w.lock()()
-	latched := w.files[latchPath] != nil
+	latched := w.stored(latchPath) != nil
 	recovered := w.dns == "west" && w.scaledAt > 0 && (w.noDatabase || (w.promoted() && !w.blocked))
 	outage := w.has(siteCrash, siteVanish, webDown)
 	rearmed := w.ever(reset)

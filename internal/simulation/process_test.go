@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -19,6 +20,9 @@ import (
 // process is one life of the monitor. Once it is dead, nothing that it does has any effect.
 type process struct {
 	*world
+	// member and own, its disk, are set in a cluster.
+	member   string
+	own      map[string][]byte
 	dead     bool
 	downtime time.Duration
 	cancel   context.CancelFunc
@@ -29,9 +33,39 @@ var (
 	errRefused = errors.New("refused")
 )
 
+func (p *process) has(kinds ...trouble) bool {
+	now := p.now()
+	return p.world.has(kinds...) || slices.ContainsFunc(p.private, func(e private) bool {
+		return e.member == p.member && e.from <= now && now < e.to && slices.Contains(kinds, e.what)
+	})
+}
+
+func (p *process) disk() map[string][]byte {
+	if p.own != nil {
+		return p.own
+	}
+	return p.files
+}
+
+// dies counts a write of a journal or the latch, and reports whether the process dies before it lands.
+func (p *process) dies(name string) bool {
+	if !strings.HasSuffix(name, "/latch") && !strings.Contains(name, "/run-") {
+		return false
+	}
+	p.writes++
+	i := slices.IndexFunc(p.crashes, func(c crash) bool { return c.write == p.writes })
+	if i < 0 {
+		return false
+	}
+	p.note("%s crashes at write %d, of %s", cmp.Or(p.member, "the monitor"), p.writes, path.Base(name))
+	p.dead, p.downtime = true, p.crashes[i].downtime
+	p.cancel()
+	return !p.crashes[i].after
+}
+
 func (p *process) Read(name string) ([]byte, error) {
 	defer p.lock()()
-	if data, ok := p.files[name]; ok {
+	if data, ok := p.disk()[name]; ok {
 		return data, nil
 	}
 	return nil, fs.ErrNotExist
@@ -40,7 +74,7 @@ func (p *process) Read(name string) ([]byte, error) {
 func (p *process) List(dir string) ([]string, error) {
 	defer p.lock()()
 	var names []string
-	for _, name := range slices.Sorted(maps.Keys(p.files)) {
+	for _, name := range slices.Sorted(maps.Keys(p.disk())) {
 		if path.Dir(name) == dir {
 			names = append(names, path.Base(name))
 		}
@@ -65,18 +99,11 @@ func (p *process) Replace(name string, data []byte) error {
 	if data != nil && p.has(diskFull) {
 		return syscall.ENOSPC
 	}
-	if name == latchPath || strings.Contains(name, "/run-") {
-		p.writes++
-		if i := slices.IndexFunc(p.crashes, func(c crash) bool { return c.write == p.writes }); i >= 0 {
-			p.note("crash at write %d, of %s", p.writes, path.Base(name))
-			p.dead, p.downtime = true, p.crashes[i].downtime
-			if p.cancel(); !p.crashes[i].after {
-				return errDead
-			}
-		}
+	if p.own == nil && p.dies(name) {
+		return errDead
 	}
-	if p.files[name] = data; data == nil {
-		delete(p.files, name)
+	if p.disk()[name] = data; data == nil {
+		delete(p.disk(), name)
 	}
 	return nil
 }
@@ -122,13 +149,13 @@ func sleep(ctx context.Context, d time.Duration) bool {
 }
 
 // reach says what becomes of a connection from the monitor to a site.
-func (w *world) reach(site string, database bool) (answered bool, err error) {
+func (p *process) reach(site string, database bool) (answered bool, err error) {
 	switch {
 	case site == "west":
-		return !w.has(cutFromWest, westLost), nil
-	case w.has(siteVanish, cutFromEast), database && w.has(cutFromDB):
+		return !p.has(cutFromWest, westLost), nil
+	case p.has(siteVanish, cutFromEast), database && p.has(cutFromDB):
 		return false, nil
-	case w.has(siteCrash):
+	case p.has(siteCrash):
 		return true, errRefused
 	}
 	return true, nil
@@ -149,7 +176,7 @@ func (p *process) observed(ctx context.Context, look func() func(*told)) {
 	record(round)
 	round.end, round.late = p.now(), time.Since(deadline) > timeout
 	if round.pending--; round.pending == 0 && !round.late && round.outside {
-		p.lastLife = max(p.lastLife, round.life)
+		p.lastLife[p.member] = max(p.lastLife[p.member], round.life)
 	}
 }
 

@@ -25,6 +25,9 @@ const (
 	linkSilent  trouble = "replication is black-holed"
 	linkClosed  trouble = "replication is refused"
 
+	cutFromEtcd trouble = "monitor cannot reach etcd"
+	etcdWiped   trouble = "etcd loses its data"
+
 	stall      trouble = "monitor stalls"
 	stopped    trouble = "monitor is killed"
 	terminated trouble = "monitor gets SIGTERM"
@@ -51,6 +54,12 @@ type episode struct {
 	from, to time.Duration
 }
 
+// private is an episode that only one member of a cluster has.
+type private struct {
+	episode
+	member string
+}
+
 // crash kills the monitor at its nth write of a journal or the latch.
 type crash struct {
 	write    int
@@ -61,6 +70,7 @@ type crash struct {
 // schedule is everything that happens in one simulation.
 type schedule struct {
 	episodes []episode
+	private  []private
 	crashes  []crash
 
 	idle, noDatabase, syncNames, fenceOnReturn bool
@@ -71,6 +81,9 @@ func (s schedule) String() string {
 	fmt.Fprintf(&b, "idle=%t noDatabase=%t syncNames=%t fenceOnReturn=%t crashes=%+v\n", s.idle, s.noDatabase, s.syncNames, s.fenceOnReturn, s.crashes)
 	for _, e := range s.episodes {
 		fmt.Fprintf(&b, "  %s to %s: %s\n", e.from, e.to, e.what)
+	}
+	for _, e := range s.private {
+		fmt.Fprintf(&b, "  %s to %s: for %s, %s\n", e.from, e.to, e.member, e.what)
 	}
 	return b.String()
 }
@@ -85,7 +98,7 @@ func (s schedule) ever(kind trouble) bool {
 
 // plain reports whether nothing happens but one lasting outage and short crashes of the monitor.
 func (s schedule) plain() bool {
-	return len(s.episodes) == 1 && s.episodes[0].to == forever && !slices.ContainsFunc(s.crashes, func(c crash) bool { return c.downtime > time.Minute })
+	return len(s.episodes) == 1 && len(s.private) == 0 && s.episodes[0].to == forever && !slices.ContainsFunc(s.crashes, func(c crash) bool { return c.downtime > time.Minute })
 }
 
 func generate(seed uint64) schedule {

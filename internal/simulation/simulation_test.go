@@ -30,7 +30,7 @@ var (
 
 func (p *process) estate() *monitor.Estate {
 	e := &monitor.Estate{
-		Name: "sim", Primary: "east", Standby: "west", Recheck: interval, FenceOnReturn: p.fenceOnReturn,
+		Name: "sim", Digest: "plan", Primary: "east", Standby: "west", Recheck: interval, FenceOnReturn: p.fenceOnReturn,
 		Rule: decide.Settings{
 			Mode: decide.Auto, Interval: interval, Timeout: timeout, Failures: 3, Corroborate: 1, MaxDataLoss: maxDataLoss, Database: !p.noDatabase,
 		},
@@ -71,31 +71,39 @@ func (p *process) options() monitor.Options {
 	return monitor.Options{Breaker: breaker.New(p, latchPath, stateDir), Log: log, Clean: func(text string) string { return text }}
 }
 
-// live runs one process until it crashes, the schedule stops it or time is up, and returns how long it stays down.
-func (w *world) live(until time.Duration) time.Duration {
+// live runs a process until it crashes, the schedule stops it or time is up, and returns how long it stays down.
+func (p *process) live(until time.Duration, options func() monitor.Options, started func(*monitor.Monitor)) time.Duration {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	p := &process{world: w, cancel: cancel}
-	w.rounds = nil
-	end := episode{from: until, to: until}
-	for _, e := range w.episodes {
-		if (e.what == stopped || e.what == terminated || e.what == reset) && e.from > w.now() && e.from < end.from {
+	unlock := p.lock()
+	p.cancel, p.rounds[p.member] = cancel, nil
+	unlock()
+	end, episodes := episode{from: until, to: until}, slices.Clone(p.episodes)
+	for _, e := range p.private {
+		if e.member == p.member {
+			episodes = append(episodes, e.episode)
+		}
+	}
+	for _, e := range episodes {
+		if (e.what == stopped || e.what == terminated || e.what == reset) && e.from > p.now() && e.from < end.from {
 			end = e
 		}
 	}
-	timer := time.AfterFunc(end.from-w.now(), func() {
-		defer w.lock()()
+	timer := time.AfterFunc(end.from-p.now(), func() {
+		defer p.lock()()
 		p.dead, p.downtime = end.what != terminated, end.to-end.from
 		cancel()
 	})
-	m := monitor.New(p.estate(), p.options())
+	m := monitor.New(p.estate(), options())
+	started(m)
 	m.Run(ctx)
+	started(nil)
 	m.Close()
+	defer p.lock()()
 	if !timer.Stop() && end.what == reset {
-		defer w.lock()()
-		w.note("reset")
-		delete(w.files, latchPath)
-		w.moved, p.downtime = "", time.Second
+		p.note("reset")
+		delete(p.files, latchPath)
+		p.moved, p.downtime = "", time.Second
 	}
 	return p.downtime
 }
@@ -106,7 +114,8 @@ func simulate(t *testing.T, s schedule) (w *world) {
 		w = newWorld(s)
 		// Every crash puts the end off, so that the last process has time to settle.
 		for until := horizon; w.now() < until; {
-			if downtime := w.live(until); downtime > 0 {
+			p := &process{world: w}
+			if downtime := p.live(until, p.options, func(*monitor.Monitor) {}); downtime > 0 {
 				time.Sleep(downtime)
 				until = max(until, w.now()+horizon-calm)
 			}

@@ -41,6 +41,8 @@ type world struct {
 	files    map[string][]byte
 	pages    map[string]alert.Message
 	writes   int
+	// etcd is nil for a single monitor.
+	etcd *etcd
 
 	oracle
 	trace      []string
@@ -50,7 +52,8 @@ type world struct {
 func newWorld(s schedule) *world {
 	return &world{
 		schedule: s, start: time.Now(), linked: true, blocked: s.syncNames, dns: "east",
-		files: map[string][]byte{}, pages: map[string]alert.Message{},
+		oracle: oracle{rounds: map[string][]*told{}, votes: map[string][]*told{}, lastLife: map[string]time.Duration{}},
+		files:  map[string][]byte{}, pages: map[string]alert.Message{},
 	}
 }
 

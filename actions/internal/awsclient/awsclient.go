@@ -22,7 +22,7 @@ import (
 type Settings struct {
 	AccessKeyID     string `toml:"access_key_id" is:"secret,word"`
 	SecretAccessKey string `toml:"secret_access_key" is:"secret,word"`
-	Profile         string `toml:"profile"`
+	Profile         string `toml:"profile" is:"local"`
 	// URL replaces the service's endpoint in every region.
 	URL string `toml:"url" is:"url"`
 }

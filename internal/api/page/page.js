@@ -70,6 +70,15 @@ function site(s) {
     s.probes.map(probe));
 }
 
+function cluster(c) {
+  const vote = (m) => (!m.present ? tag("unknown", "absent") : m.differs ? tag("unknown", "differs") : !m.fresh ? tag("unknown", "stale")
+    : m.vote.down ? tag("down", "site down") : tag(m.vote.reason === "healthy" ? "up" : "suspect", m.vote.reason === "healthy" ? "site up" : "unsure"));
+  const member = (m) => row(vote(m), el("b", "", m.name), " ", m.leader && tag("active", "leader"), " ",
+    el("span", "dim", [m.voter ? "voter" : "observer", m.version, m.differs && `another ${m.differs}`, m.vote?.reason].filter(Boolean).join(", ")));
+  const down = c.members.filter((m) => m.voter && m.fresh && !m.differs && m.vote.down).length;
+  return [el("h2", "", "Votes", el("span", "dim", `${down} for down; a failover needs ${c.needed}`)), c.error && el("p", "", tag("fail", "etcd"), " ", c.error), c.members.map(member)];
+}
+
 const title = (run) => `${run.kind === "switchover" ? "Switchover" : "Failover"} from ${run.from} to ${run.to}`;
 
 function timeline(run) {
@@ -127,6 +136,7 @@ function render(s) {
   show("controls", commands(s), (all) => all.map((c) =>
     Object.assign(el("button", c.danger ? "danger" : "", c.label), { id: `do-${c.name}`, onclick: () => ask(c) })));
   show("sites", s.sites, (sites) => sites.map(site));
+  show("cluster", s.cluster ?? null, (c) => c && cluster(c));
   show("run", s.run ?? null, (run) => run && [el("h2", "", title(run), tag(run.outcome ?? "running"), el("span", "dim", stamp(run.started_at))), timeline(run)]);
   show("pages", s.pages, (pages) => pages.length > 0 &&
     [el("h2", "", "Open pages"), pages.map((p) => row(tag(p.urgent ? "urgent" : "warning"), p.summary, dim(p.cure)))]);

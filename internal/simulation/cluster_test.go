@@ -1,0 +1,191 @@
+package simulation
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"failover-monitor/internal/cluster"
+	"failover-monitor/internal/lab/expect"
+	"failover-monitor/internal/monitor"
+)
+
+var voters = []string{"ams", "fra", "par"}
+
+// checkQuorum is called at a run's first irreversible change.
+func (p *process) checkQuorum(what string) {
+	if p.etcd == nil {
+		return
+	}
+	if leader := string(p.etcd.keys["leader"].Value); leader != p.member {
+		p.violate("%s by %s while %q led", what, p.member, leader)
+	}
+	agree := 0
+	for _, name := range voters {
+		// A member that has just died or changed its mind may still have a fresh vote.
+		rounds := p.votes[name]
+		for i := 2; i < len(rounds); i++ {
+			failed := !slices.ContainsFunc(rounds[i-2:i+1], func(r *told) bool { return !r.trigger || !r.outside || r.pending > 0 })
+			if failed && rounds[i].witness && p.now()-rounds[i].end <= interval+2*timeout {
+				agree++
+				break
+			}
+		}
+	}
+	if agree < 2 {
+		p.violate("%s with the fresh agreement of %d voters", what, agree)
+	}
+}
+
+// generateCluster gives the monitor's own troubles to single members, and adds etcd's.
+func generateCluster(seed uint64) schedule {
+	s, random := generate(seed), rand.New(rand.NewPCG(seed, 1))
+	s.episodes = slices.DeleteFunc(s.episodes, func(e episode) bool {
+		switch e.what {
+		case reset, diskFull:
+			e.what = cutFromEtcd
+		case cutFromEast, cutFromDB, cutFromWest, cutOff, stall, stopped, terminated, triggerDown:
+		default:
+			return false
+		}
+		for _, member := range voters {
+			if random.IntN(100) < 45 {
+				s.private = append(s.private, private{e, member})
+			}
+		}
+		return true
+	})
+	if random.IntN(100) < 25 {
+		from := time.Duration(random.Int64N(int64(8 * time.Minute)))
+		s.private = append(s.private, private{episode{webDown, from, from + 3*time.Minute}, voters[random.IntN(3)]}) // One member's false view.
+	}
+	if random.IntN(100) < 10 {
+		s.episodes = append(s.episodes, episode{etcdWiped, calm, calm + 1})
+	}
+	return s
+}
+
+func simulateCluster(t *testing.T, s schedule) (w *world) {
+	synctest.Test(t, func(*testing.T) {
+		w = newWorld(s)
+		w.etcd = newEtcd()
+		const until, sampleEvery = horizon, 17001 * time.Millisecond
+		var monitors sync.Map
+		var members sync.WaitGroup
+		for i, name := range voters {
+			members.Go(func() {
+				time.Sleep(time.Duration(i) * 6101 * time.Millisecond) // Their rounds are out of step.
+				for disk := map[string][]byte{}; w.now() < until; {
+					p := &process{world: w, member: name, own: disk}
+					time.Sleep(p.live(until, func() monitor.Options {
+						options := p.options()
+						options.Cluster = cluster.New(backend{p}, cluster.Config{Member: name, Voters: voters, Lease: 10*time.Second + time.Duration(i), Local: p, LatchPath: latchPath})
+						options.Log = options.Log.With("member", name)
+						return options
+					}, func(m *monitor.Monitor) { monitors.Store(name, m) }))
+				}
+			})
+		}
+		for w.now() < until-sampleEvery {
+			time.Sleep(sampleEvery)
+			synctest.Wait()
+			unlock := w.lock()
+			if w.ever(etcdWiped) && w.now() > calm && w.now() < calm+sampleEvery {
+				w.note("etcd loses its data")
+				w.etcd.keys, w.etcd.leases, w.etcd.revision = map[string]cluster.Entry{}, map[int64]lease{}, 0
+			}
+			unlock()
+			w.checkAgreement(&monitors)
+		}
+		w.checkEnd()
+		members.Wait()
+	})
+	return w
+}
+
+// checkAgreement asks every member which site is active, at one instant.
+func (w *world) checkAgreement(monitors *sync.Map) {
+	var answers []string
+	for _, m := range monitors.Range {
+		if m := m.(*monitor.Monitor); m != nil {
+			if active, _, err := m.Sites(context.Background()); err == nil {
+				answers = append(answers, active)
+			}
+		}
+	}
+	defer w.lock()()
+	if len(slices.Compact(answers)) > 1 {
+		w.violate("the members disagree on the active site: %v", answers)
+	}
+}
+
+// TestSimulationOfACluster runs one schedule for every twenty of the single monitor's. Members that wake
+// at the same instant race, so a seed replays the schedule exactly but not always the same elections.
+func TestSimulationOfACluster(t *testing.T) {
+	outcomes := map[string]int{}
+	count := (*schedules + 19) / 20
+	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
+		w := simulateCluster(t, generateCluster(seed))
+		if len(w.violations) > 0 {
+			t.Fatalf("replay with: make soak SEED=%d SCHEDULES=1\n%s", seed, w.failure())
+		}
+		outcomes["DNS at "+w.dns]++
+		if strings.Count(strings.Join(w.trace, "\n"), " leads") > 1 {
+			outcomes["with a change of leader"]++
+		}
+	}
+	t.Logf("%d schedules: %v", count, outcomes)
+}
+
+func only(what trouble, from, to time.Duration, members ...string) (episodes []private) {
+	for _, member := range members {
+		episodes = append(episodes, private{episode{what, from, to}, member})
+	}
+	return episodes
+}
+
+// ams starts first, and so leads.
+func TestClusterOutcomes(t *testing.T) {
+	const start = 2 * time.Minute
+	crash := []episode{{siteCrash, start, forever}}
+	for name, c := range map[string]struct {
+		schedule
+		dns, page string
+	}{
+		"the leader's false view":      {schedule{private: only(webDown, start, forever, "ams")}, "east", "no_quorum"},
+		"a follower's false view":      {schedule{private: only(webDown, start, forever, "par")}, "east", "voter/par"},
+		"a blind leader":               {schedule{episodes: crash, private: only(cutFromWest, start, forever, "ams")}, "west", "run/"},
+		"a leader that sees no outage": {schedule{private: only(webDown, start, forever, "fra", "par")}, "west", "run/"},
+		"a minority without etcd":      {schedule{episodes: crash, private: only(cutFromEtcd, start, forever, "ams")}, "west", "member/ams/leaderless"},
+		"a majority without etcd":      {schedule{episodes: crash, private: only(cutFromEtcd, start, forever, "fra", "par")}, "east", "no_quorum"},
+		"no etcd":                      {schedule{episodes: append(crash, episode{cutFromEtcd, start, forever})}, "east", "member/fra/no_quorum"},
+		"two voters gone":              {schedule{episodes: crash, private: only(stopped, start, forever, "fra", "par")}, "east", "voter/fra"},
+		"a primary that one member sees": {
+			schedule{episodes: []episode{{linkClosed, start, forever}}, private: only(cutFromEast, start, forever, "fra", "par")}, "east", "still_streaming",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := simulateCluster(t, c.schedule)
+			if w.dns != c.dns || !w.paged(c.page) {
+				t.Fatal(w.failure())
+			}
+			expect.Lacks(t, w.violations, " by ", "agreement", "disagree", "promot")
+		})
+	}
+}
+
+func TestTheLeaderDiesAtEveryWrite(t *testing.T) {
+	s := schedule{episodes: []episode{{webDown, 70 * time.Second, forever}}}
+	for write := range simulateCluster(t, s).writes {
+		s.crashes = []crash{{write: write + 1, after: write%2 == 0, downtime: forever}}
+		w := simulateCluster(t, s)
+		if len(w.violations) > 0 || !strings.Contains(string(w.stored(latchPath)), `"outcome": "complete"`) {
+			t.Fatal(w.failure())
+		}
+	}
+}
