@@ -50,7 +50,7 @@ func withStage(ctx context.Context, binary string, clustered bool, story func(*s
 		}
 	}
 	if err == nil {
-		fmt.Print("It probes every 0.5 s here; the default is 20 s.\n\n")
+		fmt.Print("It probes every second here, and every 0.3 s after a failure; the default is 20 s.\n\n")
 		s.narrator = newNarrator(s.monitors[0])
 		err = story(s)
 	}

@@ -69,6 +69,9 @@ var faults = []fault{
 	},
 }
 
+// unsampled is no fault. It counts, beside them, the rounds without a sample of both databases.
+const unsampled Reason = "unsampled"
+
 // judgeFaults adds the faults to the verdict, and pages those that have lasted.
 func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
 	lasted := map[Reason]int{}
@@ -92,6 +95,11 @@ func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
 	outage := r.Active.Trigger().Health == Down && v.Reason != Uncorroborated
 	for _, f := range faults {
 		undecided := (f.byProduct && outage) || (f.reason == Uncorroborated && (v.Reason == Counting || v.Reason == ProbeUnknown))
+		// One sample that fails does not show that a database has stopped taking writes.
+		if unseen := !r.Active.Database.Reached || !r.Standby.Database.Reached; f.reason == TwoWritable && unseen {
+			lasted[unsampled] = st.faults[unsampled] + 1
+			undecided = lasted[unsampled] < s.Failures
+		}
 		if view.clear() && !undecided {
 			note(f, f.evidence(scene{r, s, *st, *v}))
 		}

@@ -32,7 +32,7 @@ type team struct {
 }
 
 // unhurried keeps three daemons from starving each other's rounds.
-var unhurried = []string{`interval = "500ms"`, `interval = "1500ms"` + "\n" + `recheck = "500ms"`, "[state]", "[check]\ninterval = \"0s\"\n[state]"}
+var unhurried = []string{`interval = "1s"`, `interval = "2s"`, `"300ms"`, `"500ms"`, "[state]", "[check]\ninterval = \"0s\"\n[state]"}
 
 func newTeam(t *testing.T, edits ...string) *team {
 	t.Helper()
@@ -195,10 +195,10 @@ func TestTheLeaderIsKilledAtEachStep(t *testing.T) {
 
 func TestALeaderFrozenPastItsLeaseDoesNothingWhenItWakes(t *testing.T) {
 	c := votingTeam(t)
-	leader, others := c.leader(c.members...)
 	c.Cloudflare.Inject(standin.Fail, "POST", -1)
 	c.destroy(c.east)
 	c.until("the DNS step", func() bool { return c.Cloudflare.Count("POST") > 0 })
+	leader, others := c.leader(c.members...)
 	leader.daemon.Signal(syscall.SIGSTOP)
 	c.leader(others...)
 	c.Cloudflare.Heal()

@@ -40,7 +40,7 @@ func TestALostSiteIsFailedOver(t *testing.T) {
 }
 
 func TestOneProbeDownMovesNothing(t *testing.T) {
-	r := watching(t, `interval = "500ms"`, `interval = "1s"`)
+	r := watching(t)
 	r.set(lab.Refuse, "helsinki.api")
 	r.paged("uncorroborated")
 	r.rounds(2)
@@ -213,7 +213,7 @@ func (r *rig) wroteNothing() {
 
 func TestSimulatedFailure(t *testing.T) {
 	// With this interval, waiting for the rounds would outlast the test.
-	r := newRig(t, `interval = "500ms"`, `interval = "1h"`)
+	r := newRig(t, `"1s"`, `"1h"`, `"300ms"`, `"1h"`)
 	r.write(lab.Load{Route: r.ViaDNS, Writers: 1, Pause: time.Millisecond})
 	simulate := func(status int) string { return r.cli(status, "--dry-run", "--simulate-failure") }
 	expect.Has(t, simulate(0), "round 2 +1h0m0s counting", "round 3 +2h0m0s confirmed", "-> primary",

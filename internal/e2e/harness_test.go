@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -91,7 +92,7 @@ func (r *rig) finish(secrets map[string]string) {
 		seen.WriteString(p.Output())
 	}
 	if r.t.Failed() {
-		text := seen.String()
+		text := regexp.MustCompile(`.*msg=round .*\n`).ReplaceAllString(seen.String(), "")
 		r.t.Logf("the programs printed:\n%s", text[max(0, len(text)-9000):])
 	}
 	files, _ := filepath.Glob(r.Path("state/*.json"))

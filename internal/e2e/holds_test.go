@@ -95,7 +95,7 @@ func TestHoldStandbyOfAnotherCluster(t *testing.T) {
 }
 
 func TestHoldDataLoss(t *testing.T) {
-	r := watching(t, `max_data_loss = "60s"`, `max_data_loss = "1s"`)
+	r := watching(t, `max_data_loss = "60s"`, `max_data_loss = "2s"`)
 	r.write(lab.Load{Route: r.ViaDNS, Writers: 1, Pause: 10 * time.Millisecond})
 	r.set(lab.Refuse, "helsinki.replication")
 	r.paged("replication_broken")

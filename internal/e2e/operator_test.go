@@ -16,7 +16,7 @@ import (
 )
 
 // patient gives one-off commands time enough on a busy machine, where a single slow sample would fail them.
-var patient = []string{`interval = "500ms"`, `interval = "3s"` + "\n" + `recheck = "300ms"`}
+var patient = []string{`interval = "1s"`, `interval = "3s"`}
 
 func TestCheck(t *testing.T) {
 	r := newRig(t, patient...)

@@ -85,7 +85,7 @@ func (b browser) view(name string, width int64, scheme string) string {
 }
 
 func TestThePage(t *testing.T) {
-	r := watching(t, "[state]", "[check]\ninterval = \"2s\"\n[state]", `interval = "500ms"`, `interval = "1s"`)
+	r := watching(t, "[state]", "[check]\ninterval = \"2s\"\n[state]")
 	b := r.browse()
 	b.shows("#state", "Watching")
 	b.shows("#sites .active", "helsinki")

@@ -26,6 +26,7 @@ func (r *rig) session(site *lab.Site) *pg.Session {
 func TestTheFenceHoldsAcrossARestartAndLiftsCleanly(t *testing.T) {
 	r := newRig(t)
 	expect.Has(t, r.east.Postgres.Exec(r.ctx, "failover", "SELECT FROM orders"), "permission denied")
+	r.ok(r.east.Postgres.Shell(r.ctx, `sed -i "s/password$/scram-sha-256/" "$PGDATA/pg_hba.conf"; pg_ctl reload`))
 	const names = `ANY 1 ("it's", *)`
 	r.sql(r.east, "ALTER SYSTEM SET synchronous_standby_names = '"+strings.ReplaceAll(names, "'", "''")+"'", "SELECT pg_reload_conf()")
 
@@ -64,10 +65,7 @@ func TestPromotionDoesNotSleepOutTheRetryInterval(t *testing.T) {
 	r := newRig(t)
 	r.sql(r.west, "ALTER SYSTEM SET wal_retrieve_retry_interval = '1h'", "SELECT pg_reload_conf()")
 	standby := r.session(r.west)
-	// After one failure of the link, a promotion request counts as a second, and starts the wait.
-	receiver := r.show(r.west, "SELECT pid FROM pg_stat_wal_receiver")
-	r.sql(r.west, "SELECT pg_terminate_backend("+receiver+")")
-	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 1 FROM pg_stat_wal_receiver WHERE status = 'streaming' AND pid <> "+receiver))
+	// The request counts as a failure of the link, and the start-up was one too, so the server waits.
 	ctx, cancel := context.WithTimeout(r.ctx, time.Minute)
 	defer cancel()
 	r.ok(standby.Promote(ctx))

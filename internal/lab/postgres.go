@@ -81,14 +81,16 @@ func (p *Postgres) Crash(ctx context.Context) error {
 	return p.Shell(ctx, `if pg_ctl status; then pg_ctl stop -m immediate; fi`)
 }
 
-// Create makes a new cluster with the monitor's role, exactly as shipped, and an application's role and table.
+// Create makes a new cluster. Passwords go in the clear, because SCRAM under the race detector
+// would take much of a short round. It has the monitor's role, exactly as shipped, and an
+// application's role and table.
 func (p *Postgres) Create(ctx context.Context) error {
 	role, err := grants.Files.ReadFile("postgres.sql")
 	if err != nil {
 		return err
 	}
 	err = p.Shell(ctx, `rm -rf "$PGDATA"; echo "$PGPASSWORD" >password
-initdb --no-sync --username=postgres --auth=scram-sha-256 --pwfile=password --encoding=UTF8
+initdb --no-sync --username=postgres --auth=password --pwfile=password --encoding=UTF8
 echo "$SETTINGS" >>"$PGDATA/postgresql.conf"`, "SETTINGS="+settings)
 	if err == nil {
 		err = p.Start(ctx)
