@@ -32,6 +32,8 @@ type Vote struct {
 	Ready bool `json:"ready"`
 	// Writable is true if the member found the active database taking writes.
 	Writable bool `json:"writable"`
+	// Mute is true while none of the member's channels takes messages.
+	Mute bool `json:"mute"`
 	// At is when the round ended, by the member's clock, and Life how long it may be believed.
 	At   time.Time     `json:"at"`
 	Life time.Duration `json:"life_ns"`

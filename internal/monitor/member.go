@@ -121,7 +121,7 @@ func (m *Monitor) report() {
 	round, own, rule := m.last.round, m.last.own, m.estate.Rule
 	m.opts.Cluster.Publish(cluster.Report{Plan: m.estate.Digest, Offer: m.offer, Vote: cluster.Vote{
 		Site: round.Active.Name, Reason: string(own.Reason), Down: own.Down(), Ready: own.Down() && len(own.Holds) == 0,
-		Writable: round.Active.Database.Writable(), At: round.End,
+		Writable: round.Active.Database.Writable(), Mute: !m.canPage(), At: round.End,
 		// One round, and the time that a reader may add by having last looked a moment before.
 		Life: rule.Interval + rule.Timeout + m.opts.Cluster.Lease/4,
 	}})
@@ -186,6 +186,14 @@ func (m *Monitor) handOver() bool {
 		for _, member := range view.Members {
 			if !member.Self && slices.Contains(last.ballot.Agree, member.Name) && ((unsighted && to == "") || ((unsighted || cutOff) && member.Vote.Ready)) {
 				to, why = member.Name, "most voters find the site down, and this member cannot act on it"
+			}
+		}
+	}
+	if to == "" && !m.canPage() {
+		// While the site is down, the lead must stay with a member that sees it.
+		for _, member := range view.Members {
+			if member.Counts() && !member.Self && !member.Vote.Mute && (member.Vote.Ready || !last.ballot.Carried()) {
+				to, why = member.Name, "this member cannot page"
 			}
 		}
 	}

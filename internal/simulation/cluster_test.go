@@ -159,6 +159,7 @@ func TestClusterOutcomes(t *testing.T) {
 	}{
 		"the leader's false view":      {schedule{private: only(webDown, start, forever, "ams")}, "east", "no_quorum"},
 		"a follower's false view":      {schedule{private: only(webDown, start, forever, "par")}, "east", "voter/par"},
+		"a leader that cannot page":    {schedule{episodes: []episode{{triggerDown, start, forever}}, private: only(pagerDown, start, forever, "ams")}, "east", "uncorroborated"},
 		"a blind leader":               {schedule{episodes: crash, private: only(cutFromWest, start, forever, "ams")}, "west", "run/"},
 		"a leader that sees no outage": {schedule{private: only(webDown, start, forever, "fra", "par")}, "west", "run/"},
 		"a minority without etcd":      {schedule{episodes: crash, private: only(cutFromEtcd, start, forever, "ams")}, "west", "member/ams/leaderless"},

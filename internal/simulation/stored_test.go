@@ -33,7 +33,7 @@ func fixture(t testing.TB) map[string][]byte {
 		expect.OK(t, err)
 		files[name] = data
 	}
-	expect.Equal(t, len(files), 6)
+	expect.Equal(t, len(files), 7)
 	return files
 }
 
@@ -54,7 +54,9 @@ func TestFormat1OpensWhole(t *testing.T) {
 		expect.OK(t, err)
 		latch, err := options.Breaker.Latch()
 		expect.OK(t, err)
-		for name, value := range map[string]any{"memory": memory, "run-" + s.Run.ID: s.Run, "events": history.Events, "pause": s.Pause} {
+		baselines, err := breaker.Load[map[string]map[string]json.RawMessage](options.Breaker, "baselines")
+		expect.OK(t, err)
+		for name, value := range map[string]any{"baselines": baselines, "memory": memory, "run-" + s.Run.ID: s.Run, "events": history.Events, "pause": s.Pause} {
 			var stored struct{ Data any }
 			expect.OK(t, json.Unmarshal(fixture(t)[stateDir+"/"+name+".json"], &stored))
 			keeps(t, name, stored.Data, value)
