@@ -47,7 +47,7 @@ type app struct {
 }
 
 // gcPercent suits a heap that is mostly the SDKs' fixed tables: Go's default would hold as much again for garbage.
-const gcPercent = 25
+const gcPercent = 15
 
 func main() {
 	if os.Getenv("GOGC") == "" {
