@@ -230,3 +230,19 @@ func TestARunKeepsThePlanThatItBeganWith(t *testing.T) {
 	expect.Has(t, run.Steps[1].Result, "has changed since the run began")
 	expect.Equal(t, b.calls, []string{"promote"})
 }
+
+func TestARunStopsWhenItCannotProveThatItLeads(t *testing.T) {
+	promote := &fake{role: actions.Promote}
+	b := newBench(promote, &fake{role: actions.Prepare})
+	var deposed error
+	b.Lead = func(context.Context) error { return deposed }
+	depose := func() error { deposed = errors.New("deposed"); return nil }
+
+	promote.before = depose
+	_, err := b.start(t.Context(), actions.Automatic)
+	expect.Equal(t, []any{err.Error(), b.calls}, []any{"deposed", []string(nil)})
+
+	deposed, promote.before, promote.after = nil, nil, depose
+	run, err := b.start(t.Context(), actions.Automatic)
+	expect.Equal(t, []any{err.Error(), b.calls, statuses(run)}, []any{"deposed", []string{"promote"}, ": done pending"})
+}

@@ -109,9 +109,6 @@ func (m *Monitor) approve(ctx context.Context, request Request) (Result, error) 
 	if waiting.Reason != decide.AwaitingApproval {
 		return Result{}, refusef("no failover is waiting for approval: %s", sentence)
 	}
-	if !request.Outage.IsZero() && !request.Outage.Equal(waiting.Since) {
-		return Result{}, refusef("that outage is over, and another has begun; look at failover-monitor status and approve again")
-	}
 	v, unchanged, err := m.look(ctx)
 	if err != nil {
 		return Result{}, err

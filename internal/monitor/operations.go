@@ -90,6 +90,10 @@ func (m *Monitor) Do(ctx context.Context, request Request) (Result, error) {
 	if err := request.Validate(); err != nil {
 		return Result{}, err
 	}
+	// Checked here, not by a leader: each member of a cluster sees an outage begin at its own time.
+	if !request.Outage.IsZero() && !request.Outage.Equal(m.Status().OutageSince) {
+		return Result{}, refusef("that outage is over; look at failover-monitor status before you approve again")
+	}
 	if m.opts.Cluster != nil {
 		return m.route(ctx, request)
 	}

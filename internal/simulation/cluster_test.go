@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -189,4 +190,31 @@ func TestTheLeaderDiesAtEveryWrite(t *testing.T) {
 			t.Fatal(w.failure())
 		}
 	}
+}
+
+// This is the frozen leader at its worst: it has not yet read etcd, and believes that it leads.
+func TestADeposedLeaderCanNeitherProveNorWrite(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := &process{world: newWorld(schedule{}), member: "ams", own: map[string][]byte{}}
+		p.etcd = newEtcd()
+		node := cluster.New(backend{p}, cluster.Config{Member: "ams", Voters: voters, Lease: time.Hour, Local: p, LatchPath: latchPath})
+		ctx, stop := context.WithCancel(t.Context())
+		go node.Run(ctx, func() {
+			if node.Term() != 0 {
+				<-ctx.Done()
+			}
+		}, nil)
+		synctest.Wait()
+		term := node.Term()
+		expect.OK(t, node.Prove(ctx, term))
+
+		unlock := p.lock()
+		p.etcd.keys["leader"] = cluster.Entry{Value: []byte("fra"), Revision: term + 100, Lease: 99}
+		unlock()
+		expect.Equal(t, node.Term(), term)
+		expect.Equal(t, errors.Is(node.Prove(ctx, term), cluster.ErrNotLeader), true)
+		expect.Equal(t, errors.Is(node.Replace(latchPath, []byte("{}")), cluster.ErrNotLeader), true)
+		expect.Equal(t, p.stored(latchPath), nil)
+		stop()
+	})
 }
