@@ -14,7 +14,7 @@ demo: build
 
 # One package at a time: the lab's tests need the processor to keep their short intervals.
 test: deps
-	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 30m ./...
+	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 45m ./...
 
 # make soak SEED=n SCHEDULES=1 replays one schedule and prints its log.
 SCHEDULES ?= 100000

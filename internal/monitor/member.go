@@ -3,7 +3,6 @@ package monitor
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -169,41 +168,4 @@ func (m *Monitor) withVotes(v view) view {
 	}
 	v.verdict, v.ballot = v.own.With(m.estate.Rule, v.round, ballot), &ballot
 	return v
-}
-
-// handOver passes the lead to a member that can do what this one cannot, and reports whether it does.
-// It never does so to get past a hold that rests on what this member has seen.
-func (m *Monitor) handOver() bool {
-	node, last := m.opts.Cluster, m.last
-	if node == nil || (m.executing && !m.waiting) {
-		return false
-	}
-	view := node.View()
-	to, why := view.Majority(), "most voters have another plan or format"
-	if to == "" && last.ballot.Carried() && (m.latch == nil || m.deciding()) {
-		unsighted := !last.own.Down()
-		cutOff := m.estate.Rule.Database && !last.round.Standby.Database.Reached
-		for _, member := range view.Members {
-			if !member.Self && slices.Contains(last.ballot.Agree, member.Name) && ((unsighted && to == "") || ((unsighted || cutOff) && member.Vote.Ready)) {
-				to, why = member.Name, "most voters find the site down, and this member cannot act on it"
-			}
-		}
-	}
-	if to == "" && !m.canPage() {
-		// While the site is down, the lead must stay with a member that sees it.
-		for _, member := range view.Members {
-			if member.Counts() && !member.Self && !member.Vote.Mute && (member.Vote.Ready || !last.ballot.Carried()) {
-				to, why = member.Name, "this member cannot page"
-			}
-		}
-	}
-	if to == "" {
-		return false
-	}
-	m.log.Warn("handing the lead over", "to", to, "why", why)
-	m.sharePages()
-	if err := node.Transfer(m.life, to); err != nil {
-		m.log.Error("cannot hand the lead over", "error", err)
-	}
-	return true
 }

@@ -143,32 +143,34 @@ func TestSimulationOfACluster(t *testing.T) {
 	t.Logf("%d schedules: %v", count, outcomes)
 }
 
-func only(what trouble, from, to time.Duration, members ...string) (episodes []private) {
+// start is when the trouble of TestClusterOutcomes begins.
+const start = 2 * time.Minute
+
+func only(what trouble, members ...string) (episodes []private) {
 	for _, member := range members {
-		episodes = append(episodes, private{episode{what, from, to}, member})
+		episodes = append(episodes, private{episode{what, start, forever}, member})
 	}
 	return episodes
 }
 
 // ams starts first, and so leads.
 func TestClusterOutcomes(t *testing.T) {
-	const start = 2 * time.Minute
 	crash := []episode{{siteCrash, start, forever}}
 	for name, c := range map[string]struct {
 		schedule
 		dns, page string
 	}{
-		"the leader's false view":      {schedule{private: only(webDown, start, forever, "ams")}, "east", "no_quorum"},
-		"a follower's false view":      {schedule{private: only(webDown, start, forever, "par")}, "east", "voter/par"},
-		"a leader that cannot page":    {schedule{episodes: []episode{{triggerDown, start, forever}}, private: only(pagerDown, start, forever, "ams")}, "east", "uncorroborated"},
-		"a blind leader":               {schedule{episodes: crash, private: only(cutFromWest, start, forever, "ams")}, "west", "run/"},
-		"a leader that sees no outage": {schedule{private: only(webDown, start, forever, "fra", "par")}, "west", "run/"},
-		"a minority without etcd":      {schedule{episodes: crash, private: only(cutFromEtcd, start, forever, "ams")}, "west", "member/ams/leaderless"},
-		"a majority without etcd":      {schedule{episodes: crash, private: only(cutFromEtcd, start, forever, "fra", "par")}, "east", "no_quorum"},
+		"the leader's false view":      {schedule{private: only(webDown, "ams")}, "east", "no_quorum"},
+		"a follower's false view":      {schedule{private: only(webDown, "par")}, "east", "voter/par"},
+		"a leader that cannot page":    {schedule{episodes: []episode{{triggerDown, start, forever}}, private: only(pagerDown, "ams")}, "east", "uncorroborated"},
+		"a blind leader":               {schedule{episodes: crash, private: only(cutFromWest, "ams")}, "west", "run/"},
+		"a leader that sees no outage": {schedule{private: only(webDown, "fra", "par")}, "west", "run/"},
+		"a minority without etcd":      {schedule{episodes: crash, private: only(cutFromEtcd, "ams")}, "west", "member/ams/leaderless"},
+		"a majority without etcd":      {schedule{episodes: crash, private: only(cutFromEtcd, "fra", "par")}, "east", "no_quorum"},
 		"no etcd":                      {schedule{episodes: append(crash, episode{cutFromEtcd, start, forever})}, "east", "member/fra/no_quorum"},
-		"two voters gone":              {schedule{episodes: crash, private: only(stopped, start, forever, "fra", "par")}, "east", "voter/fra"},
+		"two voters gone":              {schedule{episodes: crash, private: only(stopped, "fra", "par")}, "east", "voter/fra"},
 		"a primary that one member sees": {
-			schedule{episodes: []episode{{linkClosed, start, forever}}, private: only(cutFromEast, start, forever, "fra", "par")}, "east", "still_streaming",
+			schedule{episodes: []episode{{linkClosed, start, forever}}, private: only(cutFromEast, "fra", "par")}, "east", "still_streaming",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
