@@ -3,6 +3,8 @@ package e2e
 import (
 	"context"
 	"strings"
+	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -63,12 +65,29 @@ func TestTheFenceHoldsAcrossARestartAndLiftsCleanly(t *testing.T) {
 
 func TestPromotionDoesNotSleepOutTheRetryInterval(t *testing.T) {
 	r := newRig(t)
+	// The server waits only if the link has failed before.
+	receiver := r.show(r.west, "SELECT pid FROM pg_stat_wal_receiver")
+	r.set(lab.Refuse, "helsinki.replication")
+	r.set(lab.Open, "helsinki.replication")
+	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 1 FROM pg_stat_wal_receiver WHERE status = 'streaming' AND pid <> "+receiver))
 	r.sql(r.west, "ALTER SYSTEM SET wal_retrieve_retry_interval = '1h'", "SELECT pg_reload_conf()")
 	standby := r.session(r.west)
-	// The request counts as a failure of the link, and the start-up was one too, so the server waits.
-	ctx, cancel := context.WithTimeout(r.ctx, time.Minute)
+	// The request and the loss of the link reach the startup process together, as when a primary has just died.
+	startup, err := lab.Query[int](r.ctx, r.west.Postgres, "SELECT pid FROM pg_stat_activity WHERE backend_type = 'startup'")
+	r.ok(err)
+	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT wait_event = 'RecoveryWalStream' FROM pg_stat_activity WHERE backend_type = 'startup'"))
+	r.ok(syscall.Kill(startup, syscall.SIGSTOP))
+	resume := sync.OnceFunc(func() { _ = syscall.Kill(startup, syscall.SIGCONT) })
+	defer resume()
+	r.destroy(r.east)
+	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 0 FROM pg_stat_activity WHERE backend_type = 'walreceiver'"))
+	ctx, cancel := context.WithTimeout(r.ctx, 30*time.Second)
 	defer cancel()
-	r.ok(standby.Promote(ctx))
+	promoted := make(chan error, 1)
+	go func() { promoted <- standby.Promote(ctx) }()
+	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT pg_stat_file('promote', true) IS DISTINCT FROM NULL"))
+	resume()
+	r.ok(<-promoted)
 	r.ok(r.insert(r.west))
 }
 
