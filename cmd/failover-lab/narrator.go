@@ -63,10 +63,13 @@ func (n *narrator) catchUp(ctx context.Context) monitor.Status {
 			}
 		}
 	}
-	if s.Sentence != n.sentence && s.State != monitor.FailingOver {
-		n.sentence = s.Sentence
-		_, because, held := strings.Cut(s.Sentence, "Not failing over: ")
-		n.say(string(s.State), map[bool]string{true: because, false: s.Sentence}[held])
+	sentence := s.Sentence
+	if _, because, held := strings.Cut(sentence, "Not failing over: "); held {
+		sentence = because
+	}
+	if line := string(s.State) + sentence; line != n.sentence && s.State != monitor.FailingOver {
+		n.sentence = line
+		n.say(string(s.State), sentence)
 	}
 	return s
 }
