@@ -121,9 +121,6 @@ func TestCloudflareRefusals(t *testing.T) {
 func TestCloudflareFaults(t *testing.T) {
 	for _, fault := range faults {
 		for _, method := range []string{"GET", "POST"} {
-			if fault == standin.Lie && method == "GET" {
-				continue // A listing that reports success and no records is what a mistyped name gives.
-			}
 			t.Run(string(fault)+" "+method, func(t *testing.T) {
 				t.Parallel()
 				service, b := zone(t, []string{"api.example.com"}, "lb.west.test")
