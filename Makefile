@@ -24,9 +24,9 @@ soak:
 
 FUZZTIME ?= 30s
 fuzz:
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzParse ./internal/envfile
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzLoad ./internal/config
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzStoredState ./internal/simulation
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzzminimizetime 1s -fuzz FuzzParse ./internal/envfile
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzzminimizetime 1s -fuzz FuzzLoad ./internal/config
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzzminimizetime 1s -fuzz FuzzStoredState ./internal/simulation
 
 lint: $(LINTER)
 	go build ./...
