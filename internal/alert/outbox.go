@@ -137,14 +137,22 @@ func (o *Outbox) Raise(page Message) {
 	o.enqueue(page)
 }
 
-// Resolve closes the page with key, if it is open.
+// Resolve closes the page with key, if it is open. While the disk fails it does not: a restart
+// would find the page open on disk, and so stay silent when its cause came back.
 func (o *Outbox) Resolve(key string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if page, open := o.state.Open[key]; open {
-		o.log.Info("resolved", "key", key)
-		o.enqueue(Message{Action: Resolve, Key: key, Summary: page.Summary})
+	page, open := o.state.Open[key]
+	if !open {
+		return
 	}
+	// The senders need the lock that we hold, so nothing is delivered before it is known to be stored.
+	queues := maps.Clone(o.state.Queues)
+	if !o.enqueue(Message{Action: Resolve, Key: key, Summary: page.Summary}) {
+		o.state.Open[key], o.state.Queues = page, queues
+		return
+	}
+	o.log.Info("resolved", "key", key)
 }
 
 // Post sends text to chat.
@@ -164,7 +172,8 @@ func (o *Outbox) Pages() []Message {
 	return slices.SortedFunc(maps.Values(o.state.Open), func(a, b Message) int { return cmp.Compare(a.Serial, b.Serial) })
 }
 
-func (o *Outbox) enqueue(message Message) {
+// enqueue reports whether the message reached the disk.
+func (o *Outbox) enqueue(message Message) bool {
 	o.state.Serial++
 	message.Serial, message.At = o.state.Serial, time.Now()
 	if message.Action == Trigger {
@@ -179,11 +188,13 @@ func (o *Outbox) enqueue(message Message) {
 			l.wake()
 		}
 	}
-	o.save()
+	return o.save()
 }
 
-func (o *Outbox) save() {
-	if err := breaker.Save(o.store, document, o.state); err != nil {
+func (o *Outbox) save() bool {
+	err := breaker.Save(o.store, document, o.state)
+	if err != nil {
 		o.log.Error("the outbox is kept in memory only", "error", err)
 	}
+	return err == nil
 }

@@ -91,7 +91,7 @@ func (m *Monitor) pageVoters() {
 	}
 }
 
-// sharePages writes the open pages to etcd, so that the next leader neither repeats nor strands them.
+// sharePages writes the open pages to etcd, so that the next leader can resolve them.
 func (m *Monitor) sharePages() {
 	if m.opts.Cluster == nil || !m.leads() {
 		return
@@ -107,9 +107,17 @@ func (m *Monitor) storedPages() []alert.Handover {
 	return pages
 }
 
+// adoptPages sends the last leader's pages again, because it may have resolved one just before it
+// went. Only a run's announcement is spared: once resolved, that is never raised again.
 func (m *Monitor) adoptPages() {
+	pages := m.storedPages()
+	for i, page := range pages {
+		id, ofRun := strings.CutPrefix(page.Key, runPrefix)
+		pages[i].Delivered = page.Delivered && ofRun && runID.MatchString(id)
+	}
 	m.sharedPages = ""
-	m.outbox.Adopt(m.storedPages())
+	m.outbox.Forget(leaders)
+	m.outbox.Adopt(pages)
 }
 
 // leadersPages returns what another member has paged, for status.

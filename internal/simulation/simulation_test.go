@@ -220,3 +220,14 @@ func TestSilentLossIsFailedOverWithin70Seconds(t *testing.T) {
 		t.Errorf("the slowest failover took %s", worst)
 	}
 }
+
+// A page whose resolve could not be stored would look open after the restart, and not be sent again.
+func TestAFullDiskAndACrashDoNotSilenceAPage(t *testing.T) {
+	w := simulate(t, schedule{episodes: []episode{
+		{siteCrash, 30 * time.Second, 2 * time.Minute}, {siteCrash, 4 * time.Minute, 7 * time.Minute},
+		{diskFull, 4 * time.Minute, 6*time.Minute + time.Second}, {stopped, 6 * time.Minute, 8 * time.Minute},
+	}})
+	if len(w.violations) > 0 || !w.paged("two_writable") {
+		t.Fatal(w.failure())
+	}
+}
