@@ -28,7 +28,9 @@ type ack struct {
 // Load describes a client.
 type Load struct {
 	// Route returns the site to write to now, or nil if there is none.
-	Route   func() *Site
+	Route func() *Site
+	// Else, if set, is tried in turns with the route, as by a connection string with two hosts.
+	Else    *Site
 	Writers int
 	// Pause is the time between one writer's rows.
 	Pause time.Duration
@@ -57,6 +59,9 @@ func Write(ctx context.Context, load Load) *Client {
 				if site := load.Route(); site != nil {
 					c.session(ctx, load, site)
 				}
+				if load.Else != nil {
+					c.session(ctx, load, load.Else)
+				}
 				time.Sleep(10 * time.Millisecond)
 			}
 		})
@@ -77,7 +82,7 @@ func (c *Client) session(ctx context.Context, load Load, site *Site) {
 	if load.Insist {
 		statement = "BEGIN READ WRITE; " + statement + "; COMMIT"
 	}
-	for load.Route() == site {
+	for site == load.Else || load.Route() == site {
 		id := lastID.Add(1)
 		if _, err := conn.Exec(context.WithoutCancel(ctx), statement, pgx.QueryExecModeSimpleProtocol, id); err != nil {
 			return

@@ -32,7 +32,7 @@ func (l *Lab) StartEtcd(members int, flags ...string) ([]*Etcd, error) {
 	var cluster []*Etcd
 	var peers []string
 	for range members {
-		e, peer := &Etcd{Address: loopback(l.Port())}, "http://"+loopback(l.Port())
+		e, peer := &Etcd{Address: l.Address()}, "http://"+l.Address()
 		name := strings.ReplaceAll(e.Address, ":", "-")
 		e.data = l.Path("etcd-" + name)
 		e.args = []string{
@@ -78,7 +78,7 @@ var Voters = []string{"ams", "fra", "par"}
 // sites, and NAME.etcd1 and so on. The member's Close does nothing.
 func (l *Lab) Join(name string, etcd []*Etcd, edits ...string) (*Lab, error) {
 	m := *l
-	m.Member, m.Dir, m.Listen, m.Links, m.cleanup = name, l.Path(name), loopback(l.Port()), maps.Clone(l.Links), nil
+	m.Member, m.Dir, m.Listen, m.Links, m.cleanup = name, l.Path(name), l.Address(), maps.Clone(l.Links), nil
 	errs := []error{os.Mkdir(m.Dir, 0o700)}
 	for _, site := range []*Site{l.Primary, l.Standby} {
 		for _, link := range []string{site.Name + ".api", site.Name + ".auth", site.Name + ".db"} {

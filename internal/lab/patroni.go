@@ -29,7 +29,7 @@ postgresql:
 // StartPatroni hands a site's database to a real Patroni, and returns the URL of its REST API,
 // whose user is admin with the databases' password. The standby site becomes a standby cluster.
 func (l *Lab) StartPatroni(ctx context.Context, site *Site, etcd *Etcd) (string, error) {
-	p, api := site.Postgres, loopback(l.Port())
+	p, api := site.Postgres, l.Address()
 	standby, prepare, ready := "", "pg_ctl stop", "SELECT NOT pg_is_in_recovery()"
 	if site == l.Standby {
 		standby = fmt.Sprintf("standby_cluster: {host: 127.0.0.1, port: %d}", l.Links[l.Primary.Name+".replication"].port)
@@ -39,7 +39,7 @@ func (l *Lab) StartPatroni(ctx context.Context, site *Site, etcd *Etcd) (string,
 	if err := errors.Join(os.WriteFile(filepath.Join(p.dir, "patroni.yml"), config, 0o644), p.Shell(ctx, prepare)); err != nil {
 		return "", err
 	}
-	process, err := Spawn(p.command(context.WithoutCancel(ctx), `unset PGDATA PGPORT PGPASSWORD; exec patroni patroni.yml`))
+	process, err := p.Spawn(`unset PGDATA PGPORT PGPASSWORD; exec patroni patroni.yml`)
 	if err != nil {
 		return "", err
 	}

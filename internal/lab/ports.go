@@ -54,8 +54,8 @@ func free(from, to int) bool {
 	return true
 }
 
-// Port returns a loopback port that is the lab's own.
-func (l *Lab) Port() int { return l.ports.take() }
+// Address returns an unused loopback address that is the lab's own.
+func (l *Lab) Address() string { return loopback(l.ports.take()) }
 
 func (p *ports) take() int {
 	if p.next%blockSize == firstPort%blockSize {

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"syscall"
 
 	"github.com/jackc/pgx/v5"
 
@@ -69,6 +70,24 @@ func (p *Postgres) Shell(ctx context.Context, script string, env ...string) erro
 		return err
 	}
 	return run(p.command(context.WithoutCancel(ctx), script, env...))
+}
+
+// Spawn starts a script like Shell, in a process group of its own, and does not wait for it.
+func (p *Postgres) Spawn(script string) (*Process, error) {
+	return Spawn(p.command(context.Background(), script))
+}
+
+// Kill is Crash at once: it returns as soon as it has sent the signal.
+func (p *Postgres) Kill() error {
+	text, err := os.ReadFile(filepath.Join(p.dir, "data", "postmaster.pid"))
+	var pid int
+	if err == nil {
+		_, err = fmt.Sscan(string(text), &pid)
+	}
+	if err != nil {
+		return err
+	}
+	return syscall.Kill(pid, syscall.SIGQUIT)
 }
 
 // Start starts the server.

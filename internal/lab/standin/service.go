@@ -48,6 +48,7 @@ type Service struct {
 	mu       sync.Mutex
 	requests []string
 	faults   []*injection
+	travel   func()
 }
 
 type injection struct {
@@ -61,6 +62,13 @@ func (s *Service) Inject(fault Fault, match string, times int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.faults = append(s.faults, &injection{fault, match, times})
+}
+
+// Delay makes each request wait for travel before it is served.
+func (s *Service) Delay(travel func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.travel = travel
 }
 
 // Heal removes every fault.
@@ -80,6 +88,12 @@ func (s *Service) Count(match string) int {
 func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(io.LimitReader(r.Body, 4<<20))
 	r.Body = io.NopCloser(bytes.NewReader(body))
+	s.mu.Lock()
+	travel := s.travel
+	s.mu.Unlock()
+	if travel != nil {
+		travel()
+	}
 	reply := httptest.NewRecorder()
 	fault := s.serve(reply, r, body)
 	switch fault {
