@@ -2,8 +2,7 @@ package actions_test
 
 import (
 	"fmt"
-	"net/http"
-	"net/http/httptest"
+	"strings"
 	"testing"
 	"time"
 
@@ -21,12 +20,6 @@ const (
 	westCluster = "arn:aws:rds:eu-west-1:111122223333:cluster:west"
 )
 
-func serve(t *testing.T, handler http.Handler) string {
-	server := httptest.NewServer(handler)
-	t.Cleanup(server.Close)
-	return server.URL
-}
-
 func account(t *testing.T) (*standin.AWS, awsclient.Settings) {
 	service := standin.NewAWS("AKID")
 	return service, awsclient.Settings{AccessKeyID: "AKID", SecretAccessKey: "secret", URL: serve(t, service)}
@@ -40,23 +33,6 @@ func (b *bench) back(t *testing.T, kind actions.Kind) actions.Run {
 	run, err := b.Execute(t.Context(), run)
 	expect.OK(t, err)
 	return run
-}
-
-// underFaults runs a step once for each fault on each kind of call. It must complete, and pass the returned check.
-func underFaults(t *testing.T, calls []string, setUp func(*testing.T) (*standin.Service, *bench, func())) {
-	for _, fault := range faults {
-		for _, call := range calls {
-			t.Run(fmt.Sprint(fault, " ", call), func(t *testing.T) {
-				t.Parallel()
-				service, b, check := setUp(t)
-				service.Inject(fault, call, 1)
-				run := b.run(t)
-				expect.Has(t, run, "Outcome:complete")
-				expect.Equal(t, service.Count(call) > 0, true)
-				check()
-			})
-		}
-	}
 }
 
 func globalDatabase(t *testing.T) (*standin.AWS, *bench) {
@@ -177,6 +153,26 @@ func TestRoute53MovesBothWaysAndWaitsUntilInSync(t *testing.T) {
 	expect.Equal(t, service.Count("POST"), 1)
 	expect.Equal(t, statuses(b.back(t, actions.Switchover)), "complete: done")
 	expect.Equal(t, synced(t, service), original)
+}
+
+func TestRoute53MovesManyNamesWithinItsLimits(t *testing.T) {
+	// Too many records for one batch, and then too many characters.
+	for _, west := range []string{"198.51.100.1", strings.Repeat("lb.", 30) + "west.test"} {
+		var names []string
+		sets := []standin.RecordSet{plainSet("a.example.com.", "TXT", "shifts the pages, so that one ends between two sets of a name")}
+		for i := range 300 {
+			names = append(names, fmt.Sprintf("n%d.example.com", i))
+			sets = append(sets, plainSet(names[i]+".", "A", "192.0.2.1", "192.0.2.2"), plainSet(names[i]+".", "AAAA", "2001:db8::1", "2001:db8::2"))
+		}
+		service, b := hostedZone(t, route53.Settings{Records: append(names, "a.example.com")}, []string{"192.0.2.1"}, []string{west}, sets...)
+		b.Plan[0].Timeout = time.Minute
+		plan := b.plan(t, toWest)
+		expect.Equal(t, strings.Count(fmt.Sprint(plan.Changes), "AAAA 2001:db8::1"), 300)
+		expect.Equal(t, service.Count("rrset?"), 3)
+		expect.Has(t, b.run(t).Steps[0].Result, "a.example.com has no A")
+		moved, _ := service.RecordSets()
+		expect.Equal(t, []int{len(moved), strings.Count(fmt.Sprint(moved), west)}, []int{301, 300})
+	}
 }
 
 func TestRoute53Aliases(t *testing.T) {

@@ -2,8 +2,8 @@ package actions_test
 
 import (
 	"fmt"
-	"net/http/httptest"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -13,33 +13,9 @@ import (
 	"failover-monitor/internal/lab/standin"
 )
 
-var (
-	faults = []standin.Fault{standin.Hang, standin.Drop, standin.Fail, standin.RateLimit, standin.Lie, standin.LoseReply, standin.HangAfter}
-	toWest = actions.Move{From: "east", To: "west"}
-)
-
-// benchFor returns a bench for one real step. Its timeout makes a hung call give up after three seconds.
-func benchFor(t *testing.T, settings actions.Settings, east, west actions.Site) *bench {
-	east.Name, west.Name = "east", "west"
-	step, problems := settings.Build([]actions.Site{east, west})
-	expect.Equal(t, problems, nil)
-	b := newBench(step)
-	b.Plan[0].Timeout = 9 * time.Second
-	return b
-}
-
-func (b *bench) plan(t *testing.T, move actions.Move) actions.Plan {
-	t.Helper()
-	plan, err := b.Plan[0].Step.Plan(t.Context(), move)
-	expect.OK(t, err)
-	return plan
-}
-
 func zone(t *testing.T, names []string, west ...string) (*standin.Cloudflare, *bench) {
 	service := standin.NewCloudflare("token", "zone")
-	server := httptest.NewServer(service)
-	t.Cleanup(server.Close)
-	settings := &cloudflare.Settings{Token: "token", ZoneID: "zone", Records: names, TTL: 60, BatchLimit: 200, URL: server.URL + "/client/v4"}
+	settings := &cloudflare.Settings{Token: "token", ZoneID: "zone", Records: names, TTL: 60, BatchLimit: 200, URL: serve(t, service) + "/client/v4"}
 	return service, benchFor(t, settings, actions.Site{Addresses: []string{"192.0.2.1"}}, actions.Site{Addresses: west})
 }
 
@@ -104,6 +80,25 @@ func TestCloudflareSplitsOnlyWhatExceedsTheBatchLimit(t *testing.T) {
 	expect.Equal(t, service.Count("POST"), 2)
 }
 
+func TestCloudflareListsInTheFewestCalls(t *testing.T) {
+	for _, c := range []struct{ names, zone, calls int }{{3, 250, 3}, {20, 250, 3}, {1000, 1000, 10}, {9, 1000, 1 + 9}} {
+		var names []string
+		var have []standin.Record
+		for i := range c.zone {
+			have = append(have, standin.Record{Name: fmt.Sprintf("n%d.example.com", i), Type: "A", Content: "192.0.2.1"})
+			if i >= c.zone-c.names {
+				names = append(names, have[i].Name)
+			}
+		}
+		service, b := zone(t, names, "198.51.100.1")
+		service.Set(have...)
+		b.Plan[0].Timeout = time.Minute
+		expect.Equal(t, statuses(b.run(t)), "complete: done")
+		expect.Equal(t, service.Count("GET"), 2*c.calls)
+		expect.Equal(t, strings.Count(fmt.Sprint(records(service)), "198.51.100.1"), c.names)
+	}
+}
+
 func TestCloudflareRefusals(t *testing.T) {
 	service, b := zone(t, []string{"api.example.com", "typo.example.com"}, "198.51.100.1")
 	original := standin.Record{Name: "api.example.com", Type: "A", Content: "192.0.2.1", TTL: 3600}
@@ -119,21 +114,16 @@ func TestCloudflareRefusals(t *testing.T) {
 }
 
 func TestCloudflareFaults(t *testing.T) {
-	for _, fault := range faults {
-		for _, method := range []string{"GET", "POST"} {
-			t.Run(string(fault)+" "+method, func(t *testing.T) {
-				t.Parallel()
-				service, b := zone(t, []string{"api.example.com"}, "lb.west.test")
-				service.Set(standin.Record{Name: "api.example.com", Type: "A", Content: "192.0.2.1"})
-				service.Inject(fault, method, 1)
-				expect.Equal(t, statuses(b.run(t)), "complete: done")
-				expect.Equal(t, records(service), []string{"CNAME lb.west.test 60 false []"})
-				if fault == standin.LoseReply || fault == standin.HangAfter {
-					expect.Equal(t, service.Count("POST"), 1)
-				}
-			})
+	underFaults(t, []string{"GET", "POST"}, func(t *testing.T) (*standin.Service, *bench, func()) {
+		service, b := zone(t, []string{"api.example.com"}, "lb.west.test")
+		service.Set(standin.Record{Name: "api.example.com", Type: "A", Content: "192.0.2.1"})
+		return &service.Service, b, func() {
+			expect.Equal(t, records(service), []string{"CNAME lb.west.test 60 false []"})
+			if strings.Contains(t.Name(), string(standin.LoseReply)) || strings.Contains(t.Name(), string(standin.HangAfter)) {
+				expect.Equal(t, service.Count("POST"), 1)
+			}
 		}
-	}
+	})
 	t.Run("always lies", func(t *testing.T) {
 		service, b := zone(t, []string{"api.example.com"}, "198.51.100.1")
 		service.Set(standin.Record{Name: "api.example.com", Type: "A", Content: "192.0.2.1"})

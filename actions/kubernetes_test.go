@@ -78,17 +78,10 @@ func TestKubernetesFailures(t *testing.T) {
 }
 
 func TestKubernetesFaults(t *testing.T) {
-	for _, fault := range faults {
-		for _, method := range []string{"GET", "PATCH"} {
-			t.Run(string(fault)+" "+method, func(t *testing.T) {
-				t.Parallel()
-				_, west, b := clusters(t, kubernetes.Settings{Replicas: 2})
-				west.Inject(fault, method, 1)
-				expect.Equal(t, statuses(b.run(t)), "complete: done")
-				expect.Equal(t, ready(west), [4]int32{2, 2, 5, 2})
-			})
-		}
-	}
+	underFaults(t, []string{"GET", "PATCH"}, func(t *testing.T) (*standin.Service, *bench, func()) {
+		_, west, b := clusters(t, kubernetes.Settings{Replicas: 2})
+		return &west.Service, b, func() { expect.Equal(t, ready(west), [4]int32{2, 2, 5, 2}) }
+	})
 }
 
 func TestKubernetesOutlivesAHungCredentialPlugin(t *testing.T) {

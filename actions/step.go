@@ -91,9 +91,6 @@ type Traits struct {
 	Timeout time.Duration
 	// Names lists the DNS names that the step moves.
 	Names []string
-	// Replication is true if the step promotes a PostgreSQL replica that the sites' postgres URLs
-	// reach. The monitor then samples both servers, and applies the holds that read replication.
-	Replication bool
 	// Audited is true if Plan shows no change once the step is done. The monitor then pages if one reappears.
 	Audited bool
 }

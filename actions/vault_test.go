@@ -1,7 +1,6 @@
 package actions_test
 
 import (
-	"net/http/httptest"
 	"testing"
 
 	"failover-monitor/actions"
@@ -13,10 +12,8 @@ import (
 
 func vaultAt(t *testing.T, secretID string) (*standin.Vault, *bench) {
 	service := standin.NewVault("role", "secret")
-	server := httptest.NewServer(service)
-	t.Cleanup(server.Close)
 	settings := &vault.Settings{Role: vaultclient.Role{RoleID: "role", SecretID: secretID, Mount: "approle"}}
-	return service, benchFor(t, settings, actions.Site{Vault: "http://127.0.0.1:1"}, actions.Site{Vault: server.URL})
+	return service, benchFor(t, settings, actions.Site{Vault: "http://127.0.0.1:1"}, actions.Site{Vault: serve(t, service)})
 }
 
 func TestVault(t *testing.T) {
@@ -41,15 +38,10 @@ func TestVaultIsNotLockedOutByRejectedCredentials(t *testing.T) {
 }
 
 func TestVaultFaults(t *testing.T) {
-	for _, fault := range faults {
-		for _, path := range []string{"health", "login"} {
-			t.Run(string(fault)+" "+path, func(t *testing.T) {
-				t.Parallel()
-				service, b := vaultAt(t, "secret")
-				service.Inject(fault, path, 1)
-				expect.Equal(t, statuses(b.run(t)), "complete: done")
-				expect.Equal(t, service.Count(path), 2)
-			})
-		}
+	for _, path := range []string{"health", "login"} {
+		underFaults(t, []string{path}, func(t *testing.T) (*standin.Service, *bench, func()) {
+			service, b := vaultAt(t, "secret")
+			return &service.Service, b, func() { expect.Equal(t, service.Count(path), 2) }
+		})
 	}
 }

@@ -61,41 +61,71 @@ func (z zone) call(ctx context.Context, method, path string, body []byte) (sdk.R
 	})
 }
 
-// list returns the A, AAAA and CNAME records of each name.
+const (
+	// fewNames is how many names are always listed one by one.
+	fewNames = 8
+	// mostPages is far more than the records of one name can fill.
+	mostPages = 100
+)
+
+// list returns the A, AAAA and CNAME records by name. It reads the whole zone if that takes
+// fewer calls than asking for each name, because 1,200 calls in five minutes block the account.
 func (z zone) list(ctx context.Context, names []string) (map[string][]record, error) {
+	if len(names) > fewNames {
+		if records, whole, err := z.read(ctx, "", len(names)); whole || err != nil {
+			return byName(records), err
+		}
+	}
 	found := make([][]record, len(names))
 	err := remote.Each(names, func(i int, name string) (err error) {
-		found[i], err = z.listName(ctx, name)
+		found[i], _, err = z.read(ctx, name, mostPages)
+		found[i] = byName(found[i])[name]
 		return err
 	})
-	byName := make(map[string][]record, len(names))
-	for i, name := range names {
-		byName[name] = found[i]
-	}
-	return byName, err
+	return byName(slices.Concat(found...)), err
 }
 
-func (z zone) listName(ctx context.Context, name string) ([]record, error) {
-	var addresses []record
-	for page := 1; ; page++ {
-		query := url.Values{"name": {name}, "per_page": {"100"}, "page": {strconv.Itoa(page)}}
-		response, err := z.call(ctx, http.MethodGet, "?"+query.Encode(), nil)
-		if err != nil {
-			return nil, err
-		}
-		var records []record
-		if err := json.Unmarshal(response.Result, &records); err != nil {
-			return nil, fmt.Errorf("the reply is not a list of records: %w", err)
-		}
-		for _, r := range records {
-			if strings.EqualFold(r.Name, name) && (r.Type == "A" || r.Type == "AAAA" || r.Type == "CNAME") {
-				addresses = append(addresses, r)
-			}
-		}
-		if response.ResultInfo == nil || page >= response.ResultInfo.TotalPages {
-			return addresses, nil
+func byName(records []record) map[string][]record {
+	addresses := map[string][]record{}
+	for _, r := range records {
+		name := strings.ToLower(r.Name)
+		// A record shows on two pages if the zone grows while it is read.
+		repeated := slices.ContainsFunc(addresses[name], func(other record) bool { return other.ID == r.ID })
+		if !repeated && (r.Type == "A" || r.Type == "AAAA" || r.Type == "CNAME") {
+			addresses[name] = append(addresses[name], r)
 		}
 	}
+	return addresses
+}
+
+// read returns the records of a name, or of the zone for "", unless they fill more than most pages.
+func (z zone) read(ctx context.Context, name string, most int) (records []record, whole bool, err error) {
+	records, count, err := z.page(ctx, name, 1)
+	if err != nil || count > most {
+		return nil, false, err
+	}
+	rest := make([][]record, max(0, count-1))
+	err = remote.Each(rest, func(i int, _ []record) (err error) {
+		rest[i], _, err = z.page(ctx, name, i+2)
+		return err
+	})
+	return append(records, slices.Concat(rest...)...), true, err
+}
+
+// page returns one page of a listing, and how many there are.
+func (z zone) page(ctx context.Context, name string, number int) (records []record, count int, err error) {
+	query := url.Values{"per_page": {"100"}, "page": {strconv.Itoa(number)}}
+	if name != "" {
+		query.Set("name", name)
+	}
+	response, err := z.call(ctx, http.MethodGet, "?"+query.Encode(), nil)
+	if err != nil {
+		return nil, 0, err
+	}
+	if err := json.Unmarshal(response.Result, &records); err != nil || response.ResultInfo == nil {
+		return nil, 0, errors.New("the reply is not a page of records")
+	}
+	return records, response.ResultInfo.TotalPages, nil
 }
 
 func (z zone) apply(ctx context.Context, b batch) error {

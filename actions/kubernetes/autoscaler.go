@@ -23,12 +23,13 @@ type autoscaler struct {
 // below reports whether the autoscaler could take its workload under replicas, and is ours to change.
 func (a autoscaler) below(replicas int) bool { return a.name != "" && !a.keda && a.floor < replicas }
 
-func (c *cluster) attachAutoscalers(ctx context.Context, workloads []workload) error {
+// autoscalers returns them by the workload that each scales.
+func (c *cluster) autoscalers(ctx context.Context) (map[string]autoscaler, error) {
 	list, err := remote.Call(ctx, func(ctx context.Context) (*autoscalingv2.HorizontalPodAutoscalerList, error) {
 		return c.autoscaling.HorizontalPodAutoscalers(c.namespace).List(ctx, metav1.ListOptions{})
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	found := map[string]autoscaler{}
 	for _, h := range list.Items {
@@ -38,10 +39,7 @@ func (c *cluster) attachAutoscalers(ctx context.Context, workloads []workload) e
 		}
 		found[strings.ToLower(h.Spec.ScaleTargetRef.Kind)+"/"+h.Spec.ScaleTargetRef.Name] = a
 	}
-	for i, w := range workloads {
-		workloads[i].autoscaler = found[w.String()]
-	}
-	return nil
+	return found, nil
 }
 
 // raiseFloor takes the ceiling along if it must: the server refuses a floor above it.

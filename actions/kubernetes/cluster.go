@@ -92,14 +92,18 @@ func controller(meta metav1.ObjectMeta) string {
 
 func (c *cluster) list(ctx context.Context, selector string) ([]workload, error) {
 	options := metav1.ListOptions{LabelSelector: selector}
-	deployments, err := remote.Call(ctx, func(ctx context.Context) (*appsv1.DeploymentList, error) {
-		return c.apps.Deployments(c.namespace).List(ctx, options)
-	})
-	if err != nil {
-		return nil, err
-	}
-	sets, err := remote.Call(ctx, func(ctx context.Context) (*appsv1.StatefulSetList, error) {
-		return c.apps.StatefulSets(c.namespace).List(ctx, options)
+	var deployments *appsv1.DeploymentList
+	var sets *appsv1.StatefulSetList
+	err := remote.Together(func() (err error) {
+		deployments, err = remote.Call(ctx, func(ctx context.Context) (*appsv1.DeploymentList, error) {
+			return c.apps.Deployments(c.namespace).List(ctx, options)
+		})
+		return err
+	}, func() (err error) {
+		sets, err = remote.Call(ctx, func(ctx context.Context) (*appsv1.StatefulSetList, error) {
+			return c.apps.StatefulSets(c.namespace).List(ctx, options)
+		})
+		return err
 	})
 	if err != nil {
 		return nil, err

@@ -106,15 +106,22 @@ func (s step) want(w workload) int {
 
 // survey lists a site's workloads that the step manages, and says which it expected and did not find.
 func (s step) survey(ctx context.Context, site string) (managed []workload, absent []string, err error) {
-	all, err := s.clusters[site].list(ctx, s.Selector)
-	if err == nil {
-		// Not being allowed to see autoscalers is no reason to leave the site at zero. Plan warns of it.
-		if err = s.clusters[site].attachAutoscalers(ctx, all); remote.Refused(err) {
-			err = nil
+	var all []workload
+	var autoscalers map[string]autoscaler
+	err = remote.Together(func() (err error) {
+		all, err = s.clusters[site].list(ctx, s.Selector)
+		return err
+	}, func() (err error) {
+		if autoscalers, err = s.clusters[site].autoscalers(ctx); remote.Refused(err) {
+			return nil // Not being allowed to see them is no reason to leave the site at zero. Plan warns of it.
 		}
-	}
+		return err
+	})
 	if err != nil {
 		return nil, nil, fmt.Errorf("listing workloads in %s at %s: %w", s.Namespace, site, err)
+	}
+	for i, w := range all {
+		all[i].autoscaler = autoscalers[w.String()]
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Workloads)) {
 		if s.Workloads[name] > 0 && !slices.ContainsFunc(all, func(w workload) bool { return w.name == name || w.String() == name }) {

@@ -42,7 +42,7 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 			"Check access to that cluster. Until then replicas applies."))
 	}
 	if move.Survey {
-		if err := s.clusters[move.To].attachAutoscalers(ctx, nil); err != nil {
+		if _, err := s.clusters[move.To].autoscalers(ctx); err != nil {
 			plan.Findings = append(plan.Findings, warning("an autoscaler could undo the scale-up unseen: "+err.Error(), "Apply grants/kubernetes.yaml at "+move.To+"."))
 		}
 		plan.Findings = slices.Concat(plan.Findings, s.drift(ctx, move, managed), s.rivals(move.To, managed))

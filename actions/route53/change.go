@@ -76,6 +76,39 @@ func (s step) wanted(name string, existing []recordSet, to string) (sets []recor
 	return sets
 }
 
+// The limits of one batch. An upsert counts twice towards both.
+const (
+	batchRecords    = 1000
+	batchCharacters = 32000
+)
+
+// batches packs changes into as few batches as the limits allow, and never splits a name.
+func batches(changes []change) (all [][]types.Change) {
+	var records, characters int
+	for _, c := range changes {
+		r, ch := c.size()
+		if records, characters = records+r, characters+ch; len(all) == 0 || records > batchRecords || characters > batchCharacters {
+			all, records, characters = append(all, nil), r, ch
+		}
+		all[len(all)-1] = append(all[len(all)-1], c.edits...)
+	}
+	return all
+}
+
+func (c change) size() (records, characters int) {
+	for _, edit := range c.edits {
+		weight, values := 1, edit.ResourceRecordSet.ResourceRecords
+		if edit.Action == types.ChangeActionUpsert {
+			weight = 2
+		}
+		records += weight * max(1, len(values)) // An alias counts as one.
+		for _, value := range values {
+			characters += weight * len(aws.ToString(value.Value))
+		}
+	}
+	return records, characters
+}
+
 func isAddress(kind types.RRType) bool {
 	return kind == types.RRTypeA || kind == types.RRTypeAaaa || kind == types.RRTypeCname
 }

@@ -57,21 +57,15 @@ func (s step) Traits() actions.Traits {
 	return actions.Traits{Role: actions.Route, Timeout: 5 * time.Minute, Names: s.Records, Audited: true}
 }
 
-// survey reads one name after another, to stay within ten requests a second.
+// survey reads every name and works out what it still needs.
 func (s step) survey(ctx context.Context, to string) ([]change, error) {
-	var changes []change
-	for _, name := range s.Records {
-		// The name is where the listing starts, not a filter.
-		output, err := awsclient.Call(ctx, s.client.ListResourceRecordSets,
-			&sdk.ListResourceRecordSetsInput{HostedZoneId: &s.ZoneID, StartRecordName: &name, MaxItems: aws.Int32(100)})
-		if err == nil && output.MaxItems == nil {
-			err = errors.New("the reply is not a listing")
-		}
-		if err != nil {
-			return nil, fmt.Errorf("listing %s: %w", name, err)
-		}
-		existing := slices.DeleteFunc(output.ResourceRecordSets, func(set recordSet) bool { return nameOf(set.Name) != name || !isAddress(set.Type) })
-		changes = append(changes, s.diff(name, existing, to))
+	sets, err := s.list(ctx)
+	if err != nil {
+		return nil, err
+	}
+	changes := make([]change, len(s.Records))
+	for i, name := range s.Records {
+		changes[i] = s.diff(name, sets[name], to)
 	}
 	return changes, nil
 }
@@ -122,29 +116,34 @@ func (s step) protections(ctx context.Context) (findings []actions.Finding, err 
 
 func (s step) Apply(ctx context.Context, move actions.Move) error {
 	changes, err := s.survey(ctx, move.To)
-	var edits []types.Change
-	var notes []actions.Note
-	for _, c := range changes {
-		if len(c.edits) > 0 {
-			edits, notes = append(edits, c.edits...), append(notes, actions.Note{Text: c.String()})
-		}
-	}
-	if err != nil || len(edits) == 0 {
+	if err != nil {
 		return err
+	}
+	changes = slices.DeleteFunc(changes, func(c change) bool { return len(c.edits) == 0 })
+	notes := make([]actions.Note, len(changes))
+	for i, c := range changes {
+		notes[i].Text = c.String()
 	}
 	move.Note(notes...)
-	if err := move.Cross(); err != nil {
-		return err
+	sent := strings.Fields(move.Memo)
+	for _, edits := range batches(changes) {
+		if err := move.Cross(); err != nil {
+			return err
+		}
+		output, err := awsclient.Call(ctx, s.client.ChangeResourceRecordSets,
+			&sdk.ChangeResourceRecordSetsInput{HostedZoneId: &s.ZoneID, ChangeBatch: &types.ChangeBatch{Changes: edits, Comment: aws.String("failover-monitor " + move.Run.ID)}})
+		if err != nil {
+			return fmt.Errorf("changing records: %w", err)
+		}
+		if output.ChangeInfo == nil {
+			return errors.New("the reply names no change")
+		}
+		sent = append(sent, aws.ToString(output.ChangeInfo.Id))
+		if err := move.Remember(strings.Join(sent, " ")); err != nil {
+			return err
+		}
 	}
-	output, err := awsclient.Call(ctx, s.client.ChangeResourceRecordSets,
-		&sdk.ChangeResourceRecordSetsInput{HostedZoneId: &s.ZoneID, ChangeBatch: &types.ChangeBatch{Changes: edits, Comment: aws.String("failover-monitor " + move.Run.ID)}})
-	if err != nil {
-		return fmt.Errorf("changing records: %w", err)
-	}
-	if output.ChangeInfo == nil {
-		return errors.New("the reply names no change")
-	}
-	return move.Remember(aws.ToString(output.ChangeInfo.Id))
+	return nil
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
@@ -169,9 +168,14 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 		return found, nil
 	}
 	// A listing includes changes that the name servers do not have yet.
-	output, err := awsclient.Call(ctx, s.client.GetChange, &sdk.GetChangeInput{Id: &move.Memo})
-	if err == nil && (output.ChangeInfo == nil || output.ChangeInfo.Status != types.ChangeStatusInsync) {
-		err = errors.New("waiting for the change to reach Route 53's name servers")
+	for id := range strings.FieldsSeq(move.Memo) {
+		output, err := awsclient.Call(ctx, s.client.GetChange, &sdk.GetChangeInput{Id: &id})
+		if err != nil {
+			return "", err
+		}
+		if output.ChangeInfo == nil || output.ChangeInfo.Status != types.ChangeStatusInsync {
+			return "", errors.New("waiting for the change to reach Route 53's name servers")
+		}
 	}
-	return found + ", on all of Route 53's name servers", err
+	return found + ", on all of Route 53's name servers", nil
 }

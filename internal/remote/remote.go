@@ -20,7 +20,7 @@ const (
 	maxCall = 10 * time.Second
 	maxBody = 32 << 20
 	// width is how many calls Each makes at once.
-	width = 16
+	width = 32
 )
 
 // Limit bounds one call to a third of the time left in ctx, within 1 s to 10 s, so
@@ -158,6 +158,11 @@ func Each[T any](items []T, do func(i int, item T) error) error {
 		}
 	}
 	return first
+}
+
+// Together makes different calls at once, and returns an error as Each does.
+func Together(calls ...func() error) error {
+	return Each(calls, func(_ int, call func() error) error { return call() })
 }
 
 // Refused reports whether err is a permanent failure.

@@ -65,7 +65,7 @@ func stored(name string) string {
 func sortKey(name string) string {
 	labels := strings.Split(strings.Replace(stored(name), `\052`, "*", 1), ".")
 	slices.Reverse(labels)
-	return strings.Join(labels, ".")
+	return strings.Join(labels, ".") + "."
 }
 
 func (z *hostedZone) from(name string) []RecordSet {
@@ -120,8 +120,15 @@ func (a *AWS) changeSets(c awsCall) {
 	}
 	valid := xml.NewDecoder(c.Body).Decode(&input) == nil && len(input.Changes) > 0
 	sets := slices.Clone(a.hosted.sets)
+	records, characters := 0, 0
 	for _, change := range input.Changes {
 		set := change.Set
+		for range map[string]int{"CREATE": 1, "DELETE": 1, "UPSERT": 2}[change.Action] {
+			records += max(1, len(set.Records))
+			for _, record := range set.Records {
+				characters += len(record.Value)
+			}
+		}
 		set.Name = stored(set.Name)
 		i := slices.IndexFunc(sets, func(old RecordSet) bool { return old.Name == set.Name && old.Type == set.Type })
 		switch {
@@ -135,7 +142,7 @@ func (a *AWS) changeSets(c awsCall) {
 			valid, sets = valid && a.hosted.admits(sets, set), append(sets, set)
 		}
 	}
-	if !valid {
+	if !valid || records > 1000 || characters > 32000 {
 		c.fail(http.StatusBadRequest, "InvalidChangeBatch")
 		return
 	}
