@@ -49,13 +49,41 @@ func (d *dialer) addresses(ctx context.Context) ([]string, error) {
 	return d.lastGood, nil
 }
 
-// dial tries every address at once and keeps the first that connects.
-// Reads and writes on the connection fail once ctx ends.
+// dial returns a connection on which reads and writes fail once ctx ends.
 func (d *dialer) dial(ctx context.Context) (net.Conn, error) {
 	addresses, err := d.addresses(ctx)
 	if err != nil {
 		return nil, err
 	}
+	var conn net.Conn
+	if len(addresses) == 1 {
+		conn, err = d.connect(ctx, addresses[0])
+	} else {
+		conn, err = d.race(ctx, addresses)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return tethered{conn, context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Unix(1, 0)) })}, nil
+}
+
+// tethered lets go of the context when it is closed, or the end of each round would start a goroutine for every probe.
+type tethered struct {
+	net.Conn
+	release func() bool
+}
+
+func (t tethered) Close() error {
+	t.release()
+	return t.Conn.Close()
+}
+
+func (d *dialer) connect(ctx context.Context, address string) (net.Conn, error) {
+	return (&net.Dialer{KeepAlive: -1}).DialContext(ctx, "tcp", net.JoinHostPort(address, d.port))
+}
+
+// race tries every address at once and keeps the first that connects.
+func (d *dialer) race(ctx context.Context, addresses []string) (winner net.Conn, err error) {
 	type attempt struct {
 		conn net.Conn
 		err  error
@@ -65,11 +93,10 @@ func (d *dialer) dial(ctx context.Context) (net.Conn, error) {
 	attempts := make(chan attempt, len(addresses))
 	for _, address := range addresses {
 		go func() {
-			conn, err := (&net.Dialer{KeepAlive: -1}).DialContext(racing, "tcp", net.JoinHostPort(address, d.port))
+			conn, err := d.connect(racing, address)
 			attempts <- attempt{conn, err}
 		}()
 	}
-	var winner net.Conn
 	for range addresses {
 		switch a := <-attempts; {
 		case a.err != nil:
@@ -87,6 +114,5 @@ func (d *dialer) dial(ctx context.Context) (net.Conn, error) {
 	if winner == nil {
 		return nil, err
 	}
-	context.AfterFunc(ctx, func() { _ = winner.SetDeadline(time.Unix(1, 0)) })
 	return winner, nil
 }

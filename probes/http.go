@@ -2,6 +2,7 @@ package probes
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -27,27 +28,29 @@ const (
 // httpProbe speaks HTTP/1.1 on a connection of its own. With no http.Client there
 // is no pool, proxy or redirect that could answer in the site's place.
 type httpProbe struct {
-	request  *http.Request
+	request  []byte
 	statuses []int
 	body     *regexp.Regexp
 	tls      *tls.Config
 }
 
 func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
-	p := &httpProbe{
-		request:  &http.Request{Method: http.MethodGet, URL: u, Close: true, Header: http.Header{"User-Agent": {"failover-monitor"}}},
-		statuses: spec.Statuses,
-	}
+	request := &http.Request{Method: http.MethodGet, URL: u, Close: true, Header: http.Header{"User-Agent": {"failover-monitor"}}}
 	if password, _ := u.User.Password(); u.User != nil {
-		p.request.SetBasicAuth(u.User.Username(), password)
+		request.SetBasicAuth(u.User.Username(), password)
 	}
 	for name, value := range spec.Headers {
 		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 			return nil, fmt.Errorf("the header %q has a character that HTTP forbids; remove it", name)
 		}
-		p.request.Header.Set(name, value)
+		request.Header.Set(name, value)
 	}
-	p.request.Host = p.request.Header.Get("Host")
+	request.Host = request.Header.Get("Host")
+	var text bytes.Buffer
+	if err := request.Write(&text); err != nil {
+		return nil, fmt.Errorf("cannot be put as an HTTP request (%w); correct the URL or the Host header", err)
+	}
+	p := &httpProbe{request: text.Bytes(), statuses: spec.Statuses}
 	for _, status := range spec.Statuses {
 		if status < 200 || status > 599 {
 			return nil, fmt.Errorf("statuses holds %d; use HTTP statuses from 200 to 599", status)
@@ -97,11 +100,11 @@ func (p *httpProbe) expiry(chain []*x509.Certificate) time.Time {
 func (p *httpProbe) exchange(ctx context.Context, conn net.Conn) Result {
 	// A server that rejects our certificate may close before the write, and only
 	// the read tells why. Any other write error fails the read as well.
-	_ = p.request.Write(conn)
+	_, _ = conn.Write(p.request)
 	reader := bufio.NewReader(io.LimitReader(conn, maxHeader+2*maxBody))
-	response, err := http.ReadResponse(reader, p.request) //nolint:bodyclose // Closing would drain it; the caller closes conn.
+	response, err := http.ReadResponse(reader, nil) //nolint:bodyclose // Closing would drain it; the caller closes conn.
 	for err == nil && response.StatusCode < http.StatusOK {
-		response, err = http.ReadResponse(reader, p.request) //nolint:bodyclose // As above.
+		response, err = http.ReadResponse(reader, nil) //nolint:bodyclose // As above.
 	}
 	if err != nil {
 		return failure(ctx, err)
