@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"slices"
 
 	"failover-monitor/actions"
 	"failover-monitor/breaker"
@@ -28,9 +27,22 @@ func outline(c *config.Config) *monitor.Estate {
 			Mode: decide.Mode(c.Mode), Interval: c.Detect.Interval, Timeout: c.Detect.Timeout,
 			Failures: c.Detect.Failures, Corroborate: c.Detect.Corroborate,
 			MaxDataLoss: c.Safety.MaxDataLoss, PromoteWhileStreaming: c.Safety.PromoteWhileStreaming,
-			Database: slices.ContainsFunc(c.Steps, func(s config.Step) bool { return s.Stage.Step != nil && s.Stage.Step.Traits().Replication }),
+			Database: replicating(c) != nil,
 		},
 	}
+}
+
+// replicator is a step that promotes a PostgreSQL replica. With one in the plan, the monitor
+// samples both servers and applies the holds that read replication.
+type replicator interface{ Server(site string) *pg.Server }
+
+func replicating(c *config.Config) replicator {
+	for _, step := range c.Steps {
+		if found, ok := step.Stage.Step.(replicator); ok {
+			return found
+		}
+	}
+	return nil
 }
 
 func targets(c *config.Config) report.Targets {
@@ -38,7 +50,7 @@ func targets(c *config.Config) report.Targets {
 }
 
 // estate wires a valid configuration to the monitor.
-func estate(c *config.Config) (*monitor.Estate, error) {
+func estate(c *config.Config) *monitor.Estate {
 	e := outline(c)
 	e.Channels, e.Sites = channels(c), map[string]monitor.Site{}
 	for name, configured := range c.Sites {
@@ -46,12 +58,8 @@ func estate(c *config.Config) (*monitor.Estate, error) {
 		for _, p := range configured.Probes {
 			site.Probes = append(site.Probes, monitor.Probe{Name: p.Name, ID: p.ID, Trigger: p.Trigger, Check: p.Probe.Check})
 		}
-		if e.Rule.Database {
-			server, err := pg.New(configured.Postgres)
-			if err != nil {
-				return nil, err
-			}
-			site.Database = server
+		if step := replicating(c); step != nil {
+			site.Database = step.Server(name)
 		}
 		e.Sites[name] = site
 	}
@@ -73,7 +81,7 @@ func estate(c *config.Config) (*monitor.Estate, error) {
 			return err
 		}
 	}
-	return e, nil
+	return e
 }
 
 func channels(c *config.Config) []alert.Channel {
@@ -93,8 +101,7 @@ func (a *app) load(ctx context.Context) (*config.Config, *monitor.Estate, error)
 	if err != nil {
 		return c, nil, err
 	}
-	e, err := estate(c)
-	return c, e, err
+	return c, estate(c), nil
 }
 
 // locate reads only enough to find the daemon and its state, so that a bad edit or a

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -43,6 +44,8 @@ type rig struct {
 	b       *testing.B
 	ctx     context.Context
 	started []*lab.Process
+	// undo runs once those have ended.
+	undo []func()
 }
 
 func newRig(b *testing.B) *rig {
@@ -60,12 +63,16 @@ sed -i 's/password$/scram-sha-256/' "$PGDATA/pg_hba.conf"; pg_ctl reload`)
 
 func (r *rig) close() {
 	for _, p := range slices.Backward(r.started) {
-		p.Stop(syscall.SIGKILL)
+		p.KillGroup()
+		p.Wait()
 		if text := p.Output(); r.b.Failed() {
 			fmt.Println(text[max(0, len(text)-3000):])
 		}
 	}
-	r.started = nil
+	for _, undo := range r.undo {
+		undo()
+	}
+	r.started, r.undo = nil, nil
 	r.Close()
 }
 
@@ -108,6 +115,18 @@ func detect(keys ...string) []string {
 	return []string{"interval = \"1s\"\nrecheck  = \"300ms\"\nfailures = 3", strings.Join(keys, "\n")}
 }
 
+// canary returns a key for [detect], and a channel that gives the time of each round while someone waits on it.
+func (r *rig) canary() (string, <-chan time.Time) {
+	rounds := make(chan time.Time)
+	r.ok(r.Serve("canary", http.HandlerFunc(func(http.ResponseWriter, *http.Request) {
+		select {
+		case rounds <- time.Now():
+		default:
+		}
+	})))
+	return fmt.Sprintf("canaries = [%q]", r.URL("canary")), rounds
+}
+
 // watch starts the daemon, and waits until it has found the estate ready.
 func (r *rig) watch(binary string, edits ...string) *lab.Process {
 	r.ok(r.Configure(edits...))
@@ -127,7 +146,9 @@ func (r *rig) failedOver() monitor.Status {
 }
 
 // kill crashes the primary and takes its site's endpoints away.
-func (r *rig) kill() error { return errors.Join(r.Primary.Postgres.Kill(), r.Set(lab.Refuse, r.Primary.Name)) }
+func (r *rig) kill() error {
+	return errors.Join(r.Primary.Postgres.Kill(), r.Set(lab.Refuse, r.Primary.Name))
+}
 
 func (r *rig) connect(site *lab.Site) *pgx.Conn {
 	conn, err := site.Postgres.Connect(r.ctx, "postgres")

@@ -55,12 +55,12 @@ func Write(ctx context.Context, load Load) *Client {
 	ctx, c.stop = context.WithTimeout(ctx, time.Hour)
 	for range load.Writers {
 		c.writers.Go(func() {
+			pool := pool{}
 			for ctx.Err() == nil {
-				if site := load.Route(); site != nil {
-					c.session(ctx, load, site)
-				}
-				if load.Else != nil {
-					c.session(ctx, load, load.Else)
+				for _, site := range []*Site{load.Route(), load.Else} {
+					if conn := pool.get(ctx, site); conn != nil {
+						c.write(ctx, load, site, conn)
+					}
 				}
 				time.Sleep(10 * time.Millisecond)
 			}
@@ -69,15 +69,26 @@ func Write(ctx context.Context, load Load) *Client {
 	return c
 }
 
-// session writes on one connection until that fails or the route changes.
-func (c *Client) session(ctx context.Context, load Load, site *Site) {
+// pool is one writer's connections. They last until the server or the client ends them.
+type pool map[*Site]*pgx.Conn
+
+func (p pool) get(ctx context.Context, site *Site) *pgx.Conn {
+	if conn := p[site]; site == nil || (conn != nil && !conn.IsClosed()) {
+		return conn
+	}
 	conn, err := site.Postgres.Connect(ctx, "app")
 	if err != nil {
-		return
+		return nil
 	}
 	// Closing the socket sends no cancel request, which would turn a waiting commit into a success.
-	defer conn.PgConn().Conn().Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.PgConn().Conn().Close() })()
+	socket := conn.PgConn().Conn()
+	context.AfterFunc(ctx, func() { _ = socket.Close() })
+	p[site] = conn
+	return conn
+}
+
+// write goes on until a row fails or the route changes.
+func (c *Client) write(ctx context.Context, load Load, site *Site, conn *pgx.Conn) {
 	statement := "INSERT INTO orders VALUES ($1)"
 	if load.Insist {
 		statement = "BEGIN READ WRITE; " + statement + "; COMMIT"

@@ -72,6 +72,16 @@ func (p *Process) Output() string {
 // Signal signals the process, if it is still there.
 func (p *Process) Signal(signal syscall.Signal) { _ = p.cmd.Process.Signal(signal) }
 
+// KillGroup kills the process, if it is still there, with the group that it leads, if any.
+func (p *Process) KillGroup() {
+	select {
+	case <-p.exited:
+	default:
+		_ = syscall.Kill(-p.PID(), syscall.SIGKILL)
+		p.Signal(syscall.SIGKILL)
+	}
+}
+
 // Wait returns the exit status, or -1 if a signal ended the process.
 func (p *Process) Wait() int {
 	<-p.exited

@@ -28,19 +28,19 @@ func (s *Session) CanCommit(ctx context.Context) (bool, error) {
 	if err != nil || !connected {
 		return false, err
 	}
-	waits, err := s.commitWaits(ctx, standbyGrace)
-	return !waits, err
-}
-
-// commitWaits commits on a second connection, and reports whether that commit was
-// still waiting for a standby after grace. It ends the waiting session instead of
-// cancelling the wait, which the server would report as a success.
-func (s *Session) commitWaits(ctx context.Context, grace time.Duration) (bool, error) {
 	writer, err := s.server.Open(ctx)
 	if err != nil {
 		return false, err
 	}
-	defer writer.Close()
+	defer writer.end()
+	waits, err := s.commitWaits(ctx, writer, standbyGrace)
+	return !waits, err
+}
+
+// commitWaits commits on writer, a second session, and reports whether that commit was
+// still waiting for a standby after grace. It ends the waiting session instead of
+// cancelling the wait, which the server would report as a success.
+func (s *Session) commitWaits(ctx context.Context, writer *Session, grace time.Duration) (bool, error) {
 	pid := writer.conn.PgConn().PID()
 
 	var wg sync.WaitGroup
@@ -54,7 +54,7 @@ func (s *Session) commitWaits(ctx context.Context, grace time.Duration) (bool, e
 	})
 
 	start, waits := time.Now(), false
-	err = poll(ctx, "a commit", func() (bool, error) {
+	err := poll(ctx, "a commit", func() (bool, error) {
 		select {
 		case err := <-finished:
 			return true, err

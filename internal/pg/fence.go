@@ -46,6 +46,15 @@ func (s *Session) Fence(ctx context.Context) (uint64, error) {
 	if !state.Marked() {
 		names = fencePrefix + hex.EncodeToString([]byte(names)) + `"`
 	}
+	// Whatever can be done beforehand is, because from the reload on every client waits.
+	writer, err := s.server.Open(ctx)
+	if err != nil {
+		return 0, err
+	}
+	defer writer.end()
+	if _, err := s.clients(ctx); err != nil {
+		return 0, err
+	}
 	// The marker goes in first and out last, so that half a fence is recognised as ours.
 	err = s.configure(ctx, names, true,
 		"ALTER SYSTEM SET synchronous_standby_names = "+literal(names),
@@ -58,17 +67,22 @@ func (s *Session) Fence(ctx context.Context) (uint64, error) {
 	}
 	// The checkpointer switches the wait on, a moment after the reload. Our own commit
 	// shows that it has, and flushes whatever asynchronous commits came before it.
-	err = poll(ctx, "the fence to stop a commit", func() (bool, error) { return s.commitWaits(ctx, 0) })
+	err = poll(ctx, "the fence to stop a commit", func() (bool, error) { return s.commitWaits(ctx, writer, 0) })
 	if err != nil {
 		return 0, err
 	}
 	return value[uint64](ctx, s, "SELECT (pg_current_wal_flush_lsn() - '0/0')::bigint")
 }
 
+// clients returns an array of process IDs. Its first call in a session is slow, as it loads the catalogs.
+func (s *Session) clients(ctx context.Context) (string, error) {
+	return value[string](ctx, s, "SELECT coalesce(array_agg(a.pid), '{}')::text "+otherClients)
+}
+
 // endClients ends the sessions that are open now, and waits until they are gone.
 // Those that connect later start under the fence.
 func (s *Session) endClients(ctx context.Context) error {
-	pids, err := value[string](ctx, s, "SELECT coalesce(array_agg(a.pid), '{}')::text "+otherClients)
+	pids, err := s.clients(ctx)
 	if err != nil {
 		return err
 	}

@@ -26,7 +26,7 @@ SELECT s.replica,
        r.pid IS NOT NULL,
        r.pid IS NOT NULL AND r.status IS NULL,
        coalesce(extract(epoch FROM clock_timestamp() - r.last_msg_receipt_time) * 1000, 0)::bigint,
-       (SELECT setting::bigint FROM pg_settings WHERE name = 'wal_receiver_timeout'),
+       (extract(epoch FROM current_setting('wal_receiver_timeout')::interval) * 1000)::bigint,
        coalesce(r.latest_end_lsn - '0/0', 0)::bigint,
        current_setting('synchronous_standby_names'),
        current_setting('default_transaction_read_only')::bool,
@@ -120,7 +120,7 @@ func (s *Server) Writable(ctx context.Context) error {
 		return explain(err)
 	}
 	session := &Session{server: s, conn: conn}
-	defer session.Close()
+	defer session.end()
 	readOnly, err := value[bool](ctx, session, "SELECT current_setting('transaction_read_only')::bool")
 	if readOnly {
 		return errors.New("it is read-only")

@@ -20,11 +20,14 @@ const (
 	applicationName = "failover-monitor"
 	// oldestVersion brought GRANT ALTER SYSTEM, which the fence needs.
 	oldestVersion = 15
-	pollEvery     = 5 * time.Millisecond
+	pollEvery     = 2 * time.Millisecond
 )
 
 // Server is the address of one server.
-type Server struct{ config *pgx.ConnConfig }
+type Server struct {
+	config *pgx.ConnConfig
+	spare  spare
+}
 
 // New parses a postgres:// URL that names exactly one host.
 func New(address string) (*Server, error) {
@@ -49,7 +52,7 @@ func New(address string) (*Server, error) {
 	config.RuntimeParams["standard_conforming_strings"] = "on"
 	// Our proofs must wait for what a client's commit would wait for.
 	config.RuntimeParams["synchronous_commit"] = "on"
-	return &Server{config}, nil
+	return &Server{config: config}, nil
 }
 
 // Host is the server's name or address.
@@ -62,9 +65,10 @@ func (s *Server) Address() string { return fmt.Sprintf("%s:%d", s.config.Host, s
 type Session struct {
 	server *Server
 	conn   *pgx.Conn
+	opened time.Time
 }
 
-// Open connects, within a share of the time left in ctx.
+// Open connects, within a share of the time left in ctx, unless a connection was made a moment ago.
 func (s *Server) Open(ctx context.Context) (*Session, error) {
 	ctx, cancel := remote.Limit(ctx)
 	defer cancel()
@@ -72,14 +76,17 @@ func (s *Server) Open(ctx context.Context) (*Session, error) {
 }
 
 func (s *Server) open(ctx context.Context) (*Session, error) {
+	if session := s.spare.take(ctx); session != nil {
+		return session, nil
+	}
 	conn, err := pgx.ConnectConfig(ctx, s.config)
 	if err != nil {
 		return nil, explain(err)
 	}
-	session := &Session{server: s, conn: conn}
+	session := &Session{server: s, conn: conn, opened: time.Now()}
 	var major int
 	if _, err := fmt.Sscanf(session.Release(), "%d", &major); err == nil && major < oldestVersion {
-		session.Close()
+		session.end()
 		return nil, actions.Permanent(fmt.Errorf("the server is PostgreSQL %d, and failover-monitor needs %d or later", major, oldestVersion))
 	}
 	return session, nil
@@ -91,8 +98,11 @@ func (s *Session) Release() string {
 	return release
 }
 
-// Close ends the session without waiting on a dead server.
-func (s *Session) Close() {
+// Close gives the session up.
+func (s *Session) Close() { s.server.spare.keep(s) }
+
+// end disconnects without waiting on a dead server.
+func (s *Session) end() {
 	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
 	defer cancel()
 	_ = s.conn.Close(ctx)

@@ -48,8 +48,11 @@ type step struct {
 }
 
 func (step) Traits() actions.Traits {
-	return actions.Traits{Role: actions.Promote, Timeout: 5 * time.Minute, Replication: true}
+	return actions.Traits{Role: actions.Promote, Timeout: 5 * time.Minute}
 }
+
+// Server returns a site's server. Sampling through it lets the step take over the deciding round's connection.
+func (s step) Server(site string) *pg.Server { return s.servers[site] }
 
 // open connects to a site's server and reads its state.
 func (s step) open(ctx context.Context, site string) (*pg.Session, pg.State, error) {

@@ -1,0 +1,55 @@
+package pg
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// spareLife is how long after its login a connection may be used again. That spans the way
+// from a round to the promotion, and is too short for the name to have come to mean another server.
+const spareLife = 2 * time.Second
+
+// spare keeps the last connection for a moment. A login takes several round trips, and the
+// first query of a new session reads the catalogs; together they cost as much as a promotion.
+type spare struct {
+	mu      sync.Mutex
+	session *Session
+}
+
+func (s *spare) swap(session *Session) *Session {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	session, s.session = s.session, session
+	return session
+}
+
+// take returns the kept session if it still answers, or nil.
+func (s *spare) take(ctx context.Context) *Session {
+	session := s.swap(nil)
+	if session != nil && session.conn.Ping(ctx) != nil {
+		session.end()
+		return nil
+	}
+	return session
+}
+
+// keep takes over a session that its user is done with.
+func (s *spare) keep(session *Session) {
+	left := spareLife - time.Since(session.opened)
+	if left <= 0 || session.conn.IsClosed() || session.conn.PgConn().TxStatus() != 'I' {
+		session.end()
+		return
+	}
+	if old := s.swap(session); old != nil {
+		old.end()
+	}
+	time.AfterFunc(left, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.session == session {
+			s.session = nil
+			session.end()
+		}
+	})
+}
