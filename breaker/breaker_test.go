@@ -82,7 +82,7 @@ func TestOneProcessPerFolder(t *testing.T) {
 	first, err := breaker.Lock(dir)
 	expect.OK(t, err)
 	_, err = breaker.Lock(dir)
-	expect.Equal(t, errors.Is(err, breaker.ErrLocked), true)
+	expect.Has(t, err, "another failover-monitor is using the state folder")
 	expect.Equal(t, breaker.InUse(dir), true)
 	expect.OK(t, first.Close())
 	expect.Equal(t, breaker.InUse(dir), false)

@@ -9,9 +9,6 @@ import (
 	"time"
 )
 
-// ErrLocked means that another process holds the state folder.
-var ErrLocked = errors.New("another failover-monitor is using the state folder")
-
 // Lock creates the state folder and takes it for this process, until Close or exit.
 // It locks the folder itself, so it works on a full or read-only disk, where the
 // monitor must still start in order to page.
@@ -33,7 +30,7 @@ func Lock(dir string) (io.Closer, error) {
 	if err != nil {
 		_ = folder.Close()
 		if errors.Is(err, syscall.EWOULDBLOCK) {
-			return nil, fmt.Errorf("%w %s; stop it first, or use --dry-run to watch beside it", ErrLocked, dir)
+			return nil, fmt.Errorf("another failover-monitor is using the state folder %s; stop it first, or use --dry-run to watch beside it", dir)
 		}
 		return nil, fmt.Errorf("cannot lock the state folder %s: %w", dir, err)
 	}

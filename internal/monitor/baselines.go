@@ -31,6 +31,13 @@ func (m *Monitor) loadBaselines() {
 	maps.Copy(m.baselines, stored)
 }
 
+// refreshBaselines is for a caller that goes on to plan or to move.
+func (m *Monitor) refreshBaselines(ctx context.Context, v view) {
+	if v.verdict.Reason == decide.Healthy {
+		m.takeBaselines(ctx, m.currentEstate(), v.round.Active.Name)
+	}
+}
+
 // takeBaselines looks at a site that has just been seen healthy. A step that cannot look keeps what it had.
 func (m *Monitor) takeBaselines(ctx context.Context, estate *Estate, site string) {
 	ctx, cancel := context.WithTimeout(ctx, estate.Rule.Timeout)

@@ -60,7 +60,7 @@ var disabling = []decide.Reason{decide.TwoWritable, decide.PrimaryUnreadable, de
 
 // Check tests every hold against a simulated outage, and plans every step. It changes nothing.
 func (m *Monitor) Check(ctx context.Context) Readiness {
-	live := m.survey(ctx)
+	live := m.peek(ctx)
 	rehearsal := m.simulate(ctx, live, true)
 	estate := m.currentEstate()
 	r := Readiness{Ready: true, At: live.round.End, From: rehearsal.From, To: rehearsal.To}

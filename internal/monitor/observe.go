@@ -108,15 +108,6 @@ func (m *Monitor) peek(ctx context.Context) view {
 	return m.withVotes(v)
 }
 
-// survey is peek for a caller that goes on to plan or to move, and so wants the steps' baselines fresh too.
-func (m *Monitor) survey(ctx context.Context) view {
-	v := m.peek(ctx)
-	if v.verdict.Reason == decide.Healthy {
-		m.takeBaselines(ctx, m.currentEstate(), v.round.Active.Name)
-	}
-	return v
-}
-
 // fresh reports whether the round is no older than one interval, by either clock.
 func (v view) fresh(interval time.Duration) bool {
 	return !v.round.End.IsZero() && max(time.Since(v.round.End), time.Since(v.round.End.Round(0))) <= interval

@@ -111,13 +111,13 @@ func (m *Monitor) do(ctx context.Context, request Request) (Result, error) {
 	case "approve":
 		return m.approve(ctx, request)
 	case "resume":
-		return m.resume(ctx, request)
+		return m.afterLooking(ctx, request, m.resume)
 	case "pause":
 		return m.setPause(request)
 	case "unpause":
 		return m.unpause(request)
 	case "reset":
-		return m.reset(ctx, request)
+		return m.afterLooking(ctx, request, m.reset)
 	}
 	return Result{}, &BadRequestError{"no such command; use failover, switchover, approve, resume, pause, unpause, reset or transfer"}
 }
@@ -165,7 +165,7 @@ func (m *Monitor) look(ctx context.Context) (view, func() error, error) {
 	if err != nil {
 		return view{}, nil, err
 	}
-	return m.survey(ctx), func() error {
+	return m.peek(ctx), func() error {
 		now, err := identity()
 		if err == nil && now != before {
 			err = refusef("the breaker changed meanwhile; look at failover-monitor status and ask again")
@@ -174,8 +174,8 @@ func (m *Monitor) look(ctx context.Context) (view, func() error, error) {
 	}, nil
 }
 
-// reset clears the breaker once the estate is as it was before the failover.
-func (m *Monitor) reset(ctx context.Context, request Request) (Result, error) {
+// afterLooking carries a request out on a fresh view, with the lock held.
+func (m *Monitor) afterLooking(ctx context.Context, request Request, do func(Request, view) (Result, error)) (Result, error) {
 	v, unchanged, err := m.look(ctx)
 	if err != nil {
 		return Result{}, err
@@ -185,44 +185,5 @@ func (m *Monitor) reset(ctx context.Context, request Request) (Result, error) {
 	if err := unchanged(); err != nil {
 		return Result{}, err
 	}
-	if m.latch == nil {
-		return Result{Message: "The breaker is clear already."}, nil
-	}
-	objections := resetObjections(m.estate, v)
-	if len(objections) > 0 && !request.Force {
-		return Result{}, &RefusedError{"not resetting; --force overrides this", holdsOf(objections)}
-	}
-	if err := m.store.Clear(); err != nil {
-		return Result{}, fmt.Errorf("%w; a file that root made must be removed by root", err)
-	}
-	result := m.done(request, fmt.Sprintf("The breaker is clear. %s is the active site, and the monitor is armed.", m.estate.Primary), objections...)
-	m.standing, m.last, m.readiness = standing{}, view{round: m.last.round}, nil
-	m.startAfresh()
-	m.choreNamed(checkChore).due = time.Time{}
-	m.pageRun()
-	m.resolve(unexplainedKey)
-	m.noteState()
-	return result, nil
-}
-
-func resetObjections(estate *Estate, v view) []decide.Finding {
-	object := func(reason decide.Reason, evidence, cure string) []decide.Finding {
-		return []decide.Finding{{Reason: reason, Evidence: evidence, Cure: cure}}
-	}
-	const rebuild = "Follow runbooks/failback.md."
-	active, standby := v.round.Active, v.round.Standby
-	switch {
-	case active.Name != estate.Primary:
-		return object("primary_not_active", fmt.Sprintf("%s is active, and a clear breaker would mean that %s is.", active.Name, estate.Primary), rebuild)
-	case active.Trigger().Health != decide.Up:
-		return object("primary_not_healthy", v.verdict.Sentence, "Repair it first; re-arming now could start a failover.")
-	case !estate.Rule.Database:
-		return nil
-	case !active.Database.Writable():
-		return object("primary_not_writable", fmt.Sprintf("the database at %s is %s.", active.Name, databaseRole(active.Database)),
-			"If a halted run fenced it, failover-monitor resume drops that run and lifts the fence.")
-	case !standby.Database.Replica || !standby.Database.Receiver.Hears() || standby.Database.Cluster != active.Database.Cluster:
-		return object("no_replica", fmt.Sprintf("the database at %s is %s, and is not streaming from %s.", standby.Name, databaseRole(standby.Database), active.Name), rebuild)
-	}
-	return nil
+	return do(request, v)
 }

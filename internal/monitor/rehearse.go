@@ -69,10 +69,11 @@ func holdsOf(findings []decide.Finding) []Hold {
 // Simulate looks at both sites once, feeds the loss of the active site to the real
 // rule without waiting, and plans the run. It changes nothing.
 func (m *Monitor) Simulate(ctx context.Context) Rehearsal {
-	return m.simulate(ctx, m.survey(ctx), false)
+	return m.simulate(ctx, m.peek(ctx), false)
 }
 
 func (m *Monitor) simulate(ctx context.Context, live view, survey bool) Rehearsal {
+	m.refreshBaselines(ctx, live)
 	estate := m.currentEstate()
 	rounds := []Round{accountOf(live, false, 0)}
 	v := live

@@ -111,7 +111,7 @@ func (m *Monitor) finish(run actions.Run, err error) {
 			m.outbox.Post(report.Text(run))
 		}
 		m.startAfresh()
-		m.tally.ended(run)
+		m.tally.Runs[run.Outcome]++
 		m.storage.refused = m.settle()
 		m.pruneHistory()
 	}

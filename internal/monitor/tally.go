@@ -81,8 +81,6 @@ func (t *tally) failure(r decide.Round, p decide.Probe) {
 	t.failures = t.failures[max(0, len(t.failures)-keptFailures):]
 }
 
-func (t *tally) ended(run actions.Run) { t.Runs[run.Outcome]++ }
-
 // noteState logs and counts a change of state, and returns the state.
 func (m *Monitor) noteState() (State, decide.Reason) {
 	state, reason, sentence := m.account()
