@@ -63,6 +63,42 @@ func TestTheFenceHoldsAcrossARestartAndLiftsCleanly(t *testing.T) {
 	expect.Equal(t, commits, true)
 }
 
+func TestTheFenceNeedsOnlyOneFreeConnection(t *testing.T) {
+	r := newRig(t)
+	r.sql(r.east, "ALTER DATABASE postgres CONNECTION LIMIT 4")
+	session := r.session(r.east)
+	r.until("a full server", func() bool {
+		conn, err := r.east.Postgres.Connect(r.ctx, "app")
+		if err == nil {
+			t.Cleanup(func() { _ = conn.Close(r.ctx) })
+		}
+		return err != nil
+	})
+	_, err := session.Fence(r.ctx)
+	r.ok(err)
+	expect.Has(t, r.insert(r.east), "read-only")
+}
+
+func TestAConnectionIsUsedAgainOnlyWhileItIsFreshAndAlive(t *testing.T) {
+	r := newRig(t)
+	server, err := pg.New(r.east.Postgres.URL("failover", r.Links["helsinki.db"].Address()))
+	r.ok(err)
+	const ours = "FROM pg_stat_activity WHERE application_name = 'failover-monitor'"
+	sample := func() (pid string) {
+		expect.Equal(t, server.Sample(r.ctx).Error, "")
+		return r.show(r.east, "SELECT coalesce(max(pid), 0) "+ours)
+	}
+	r.until("two samples on one connection", func() bool { first := sample(); return first != "0" && sample() == first })
+	first := sample()
+	r.until("a new connection, although the old one is in constant use", func() bool { return sample() != first })
+	r.sql(r.east, "SELECT pg_terminate_backend(pid, 10000) "+ours)
+	sample()
+	r.ok(r.east.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 0 "+ours))
+	sample()
+	r.set(lab.Refuse, "helsinki.db")
+	expect.Has(t, server.Sample(r.ctx), "Reached:false", "refused")
+}
+
 func TestPromotionDoesNotSleepOutTheRetryInterval(t *testing.T) {
 	r := newRig(t)
 	// The server waits only if the link has failed before.

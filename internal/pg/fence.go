@@ -47,11 +47,10 @@ func (s *Session) Fence(ctx context.Context) (uint64, error) {
 		names = fencePrefix + hex.EncodeToString([]byte(names)) + `"`
 	}
 	// Whatever can be done beforehand is, because from the reload on every client waits.
-	writer, err := s.server.Open(ctx)
-	if err != nil {
-		return 0, err
+	writer, full := s.server.Open(ctx)
+	if full == nil {
+		defer writer.end()
 	}
-	defer writer.end()
 	if _, err := s.clients(ctx); err != nil {
 		return 0, err
 	}
@@ -64,6 +63,12 @@ func (s *Session) Fence(ctx context.Context) (uint64, error) {
 	}
 	if err := s.endClients(ctx); err != nil {
 		return 0, err
+	}
+	if full != nil { // A server that had no connection to spare has now.
+		if writer, err = s.server.Open(ctx); err != nil {
+			return 0, err
+		}
+		defer writer.end()
 	}
 	// The checkpointer switches the wait on, a moment after the reload. Our own commit
 	// shows that it has, and flushes whatever asynchronous commits came before it.
