@@ -1,11 +1,35 @@
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+VERSION ?= $(shell packaging/version)
+ARCHES  ?= amd64 arm64
+DIST    ?= dist
 LINTER  := bin/golangci-lint-v2.15.0
+NFPM    := bin/nfpm-v2.48.0
+BUILD    = CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
 export PATH := $(PATH):$(CURDIR)/bin
 
-.PHONY: build demo test soak fuzz lint deps clean
+.PHONY: build program package install demo test bench soak fuzz lint deps clean
 
-build:
-	CGO_ENABLED=0 go build -ldflags "-s -w -X main.version=$(VERSION)" -o bin/ ./cmd/...
+build: program
+	$(BUILD) -o bin/ ./cmd/failover-lab
+
+program:
+	$(BUILD) -o bin/ ./cmd/failover-monitor
+
+package: $(ARCHES:%=package-%)
+	cd $(DIST) && sha256sum *.tar.gz *.deb *.rpm >SHA256SUMS
+
+package-%: NAME = failover-monitor-$(VERSION)-linux-$*
+package-%: program $(NFPM)
+	GOOS=linux GOARCH=$* $(BUILD) -o bin/$*/ ./cmd/failover-monitor
+	packaging/stage $(DIST)/$(NAME) bin/$*/failover-monitor bin/failover-monitor
+	tar -C $(DIST) --owner=0 --group=0 --sort=name -czf $(DIST)/$(NAME).tar.gz $(NAME)
+	cd $(DIST)/$(NAME) && for format in deb rpm; do \
+		ARCH=$* VERSION=$(VERSION) "$(CURDIR)/$(NFPM)" package --config "$(CURDIR)/packaging/nfpm.yaml" --packager $$format --target .. || exit; done
+	rm -r $(DIST)/$(NAME)
+
+# Run it without sudo: it builds as you, and asks for root only to copy.
+install: program
+	packaging/stage bin/staged bin/failover-monitor bin/failover-monitor
+	$(if $(DESTDIR)$(filter 0,$(shell id -u)),,sudo )env DESTDIR="$(DESTDIR)" bin/staged/install
 
 # KEEP=1 leaves the lab up, SILENT=1 drops packets instead of refusing them, and CLUSTER=1 runs three monitors.
 demo: build
@@ -15,6 +39,13 @@ demo: build
 # One package at a time: the lab's tests need the processor to keep their short intervals.
 test: deps
 	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 45m ./...
+
+# BENCH=Switchover picks benchmarks by name, and FRACTION=0.2 makes a fifth of the runs.
+BENCH    ?= .
+FRACTION ?= 1
+bench:
+	@scripts/deps postgres etcd patroni repmgr pg_autoctl prometheus-blackbox-exporter
+	go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 0 ./internal/bench -fraction $(FRACTION)
 
 # make soak SEED=n SCHEDULES=1 replays one schedule and prints its log.
 SCHEDULES ?= 100000
@@ -33,12 +64,14 @@ lint: $(LINTER)
 	go vet ./...
 	$(LINTER) run
 
-$(LINTER):
-	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-	mv bin/golangci-lint $@
+$(LINTER): MODULE = github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+$(NFPM): MODULE = github.com/goreleaser/nfpm/v2/cmd/nfpm
+$(LINTER) $(NFPM):
+	GOBIN="$(CURDIR)/bin" go install $(MODULE)@$(lastword $(subst -, ,$@))
+	mv bin/$(notdir $(MODULE)) $@
 
 deps:
-	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni
+	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni dpkg fakeroot rpm man
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

@@ -118,7 +118,7 @@ Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or con
 	// Declared now, so that cobra knows that these take no value when it looks for the command.
 	root.InitDefaultHelpFlag()
 	root.InitDefaultVersionFlag()
-	root.AddCommand(a.checkCommand(), a.statusCommand(), a.historyCommand())
+	root.AddCommand(a.initCommand(), a.checkCommand(), a.statusCommand(), a.historyCommand())
 	controls, transfer := a.controlCommands()
 	root.AddCommand(append(controls, a.clusterCommand(transfer))...)
 	return root

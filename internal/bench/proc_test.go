@@ -29,10 +29,10 @@ func number(b *testing.B, text, label string) float64 {
 // cpu is the time that a process has used, in user and kernel mode. Linux counts it in hundredths of a second.
 func cpu(b *testing.B, p *lab.Process) time.Duration {
 	_, fields, _ := strings.Cut(proc(b, p, "stat"), ") ")
-	var user, system time.Duration
+	var user, system int64
 	_, err := fmt.Sscan(strings.Join(strings.Fields(fields)[11:], " "), &user, &system)
 	expect.OK(b, err)
-	return (user + system) * 10 * time.Millisecond
+	return time.Duration(user+system) * 10 * time.Millisecond
 }
 
 // privateMB leaves out the pages of the program's file, which the kernel shares and can drop.

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,6 +28,11 @@ type Source struct {
 	Scrubber *scrub.Scrubber
 	// Getenv is os.LookupEnv unless set.
 	Getenv func(string) (string, bool)
+}
+
+// EnvPath is where the env file is.
+func (s Source) EnvPath() string {
+	return cmp.Or(s.EnvFile, filepath.Join(filepath.Dir(s.Path), "monitor.env"))
 }
 
 // Load reads and validates the configuration, and fetches its secrets.
@@ -90,7 +96,11 @@ func (s Source) failure(problems ...Problem) error {
 func (s Source) open() (*file, error) {
 	text, err := readText(s.Path)
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = fmt.Errorf("cannot read it: %w; name a file that you may read with --config", pathErr.Err)
+		cure := "use sudo, or name a file that you may read with --config"
+		if errors.Is(err, fs.ErrNotExist) {
+			cure = "write one with failover-monitor init, or name another with --config"
+		}
+		err = fmt.Errorf("cannot read it: %w; %s", pathErr.Err, cure)
 	}
 	if err != nil {
 		return nil, s.failure(Problem{Text: err.Error()})
@@ -108,12 +118,9 @@ func (s Source) open() (*file, error) {
 
 func (s Source) environment() (*expander, error) {
 	dir, err := filepath.Abs(filepath.Dir(s.Path))
-	x := &expander{dir: dir, getenv: s.Getenv, envPath: s.EnvFile, scrubber: s.Scrubber}
+	x := &expander{dir: dir, getenv: s.Getenv, envPath: s.EnvPath(), scrubber: s.Scrubber}
 	if x.getenv == nil {
 		x.getenv = os.LookupEnv
-	}
-	if x.envPath == "" {
-		x.envPath = filepath.Join(dir, "monitor.env")
 	}
 	if err != nil {
 		return x, err

@@ -11,10 +11,13 @@ import (
 	"failover-monitor/internal/lab/expect"
 )
 
-// sources returns the project's files with the given ending, by path.
-func sources(t *testing.T, ending string) map[string]string {
+// sources returns the files under dir with the given ending, by path, without what has been built.
+func sources(t *testing.T, dir, ending string) map[string]string {
 	files := map[string]string{}
-	expect.OK(t, filepath.WalkDir(repository, func(path string, _ fs.DirEntry, err error) error {
+	expect.OK(t, filepath.WalkDir(dir, func(path string, _ fs.DirEntry, err error) error {
+		if path == repository+"/bin" || path == repository+"/dist" {
+			return fs.SkipDir
+		}
 		if strings.HasSuffix(path, ending) {
 			files[path] = read(t, path)
 		}
@@ -40,19 +43,24 @@ func leadsSomewhere(t *testing.T, dir, link string) {
 	}
 }
 
+func linksLeadSomewhere(t *testing.T, path, text string) {
+	t.Helper()
+	for _, link := range captures(`\]\(([^):]+)\)`, text) {
+		if link[0] == '#' {
+			link = filepath.Base(path) + link
+		}
+		leadsSomewhere(t, filepath.Dir(path), link)
+	}
+}
+
 func TestDocsLeadToThingsThatExist(t *testing.T) {
 	var tests strings.Builder
-	for _, text := range sources(t, "_test.go") {
-		tests.WriteString(strings.Join(captures(`func (Test\w+\()`, text), " "))
+	for _, text := range sources(t, repository, "_test.go") {
+		tests.WriteString(strings.Join(captures(`func ((?:Test|Benchmark)\w+\()`, text), " "))
 	}
-	for path, text := range sources(t, ".md") {
-		for _, link := range captures(`\]\(([^):]+)\)`, text) {
-			if link[0] == '#' {
-				link = filepath.Base(path) + link
-			}
-			leadsSomewhere(t, filepath.Dir(path), link)
-		}
-		for _, test := range captures("`(Test\\w+)`", text) {
+	for path, text := range sources(t, repository, ".md") {
+		linksLeadSomewhere(t, path, text)
+		for _, test := range captures("`((?:Test|Benchmark)\\w+)`", text) {
 			expect.Has(t, tests.String(), test+"(")
 		}
 		for _, scenario := range captures("`([a-z-]+\\.txt)`", text) {
@@ -64,7 +72,7 @@ func TestDocsLeadToThingsThatExist(t *testing.T) {
 func TestEveryKeyAndPageIsDocumented(t *testing.T) {
 	reference := read(t, repository+"/docs/configuration.md") + read(t, repository+"/docs/steps.md") + read(t, repository+"/docs/cluster.md")
 	words := " " + strings.Join(captures(`(\w+)`, strings.Join(captures("`([^`]+)`", reference), " ")), " ") + " "
-	for path, text := range sources(t, ".go") {
+	for path, text := range sources(t, repository, ".go") {
 		if strings.HasSuffix(path, "_test.go") {
 			continue
 		}

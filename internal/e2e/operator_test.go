@@ -140,6 +140,14 @@ func TestFailoverByHandWithTheDaemonDown(t *testing.T) {
 	}
 }
 
+func TestSwitchoverWithTheDaemonDown(t *testing.T) {
+	r := newRig(t, patient...)
+	client := r.write(lab.Load{Route: r.ViaDNS, Writers: 2, Pause: 5 * time.Millisecond})
+	expect.Has(t, r.order(0, "switchover", "--to", "nuremberg"), "acting without it", "is complete")
+	r.movedTo(r.west)
+	expect.Equal(t, r.lost(client, r.west), 0)
+}
+
 func TestAFailedSwitchoverGivesTheWritesBack(t *testing.T) {
 	r := watching(t, patient...)
 	expect.Has(t, r.order(1, "switchover", "--to", "helsinki"), "active site already")

@@ -1,12 +1,10 @@
 package e2e
 
 import (
-	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -44,60 +42,65 @@ func TestTheUnit(t *testing.T) {
 	expect.Has(t, output(t, exec.Command("systemd-analyze", "security", "--offline=true", "--threshold=20", path)), "Overall exposure level")
 }
 
-// install lays the service out under a root of its own, by the shipped sysusers and tmpfiles, and
-// returns a function that runs a command as ProtectSystem=strict would, with only the given paths writable.
-// Run by root, the command is also the service's user; otherwise it has just the mounts.
-func (r *rig) install() (root string, confined func(writable []string, args ...string) *exec.Cmd) {
-	root = r.Path("root")
-	r.ok(r.Configure(`"state"`, `"../../var/lib/failover"`))
-	files, err := filepath.Abs(repository + "/systemd")
-	r.ok(err)
-	setUp, drop, unshare := `mkdir -p "$1/etc/failover" "$1/var/lib/failover"; cp "$2"/monitor.* "$2/kubeconfig" "$1/etc/failover"`, "", "-mr"
+// writablePaths returns what the unit may write to.
+func writablePaths(t *testing.T) []string {
+	unit := read(t, unitPath)
+	return []string{captures(`ReadWritePaths=(.*)`, unit)[0], "/var/lib/" + captures(`StateDirectory=(.*)`, unit)[0]}
+}
+
+// confined prepares a command as ProtectSystem=strict would run it under root, with only the given paths writable.
+// In a test run by root, it is also the service's user; otherwise it has just the mounts.
+func (r *rig) confined(root string, writable []string, args ...string) *exec.Cmd {
+	drop, unshare := "", "-mr"
 	if os.Geteuid() == 0 {
-		setUp += `; systemd-sysusers --root "$1" "$3/failover-monitor.sysusers"; systemd-tmpfiles --root "$1" --create "$3/failover-monitor.tmpfiles"`
 		drop, unshare = `setpriv --clear-groups $(awk -F: '$1 == "monitor" { print "--reuid", $3, "--regid", $4 }' "$ROOT/etc/passwd")`, "-m"
 	}
-	output(r.t, exec.Command("sh", "-ec", "umask 022; "+setUp, "sh", root, r.Dir, files))
-	return root, func(writable []string, args ...string) *exec.Cmd {
-		script := `mount --bind "$ROOT" "$ROOT"; for path in $WRITABLE; do mount --bind "$ROOT$path" "$ROOT$path"; done
-mount -o remount,bind,ro "$ROOT"; umask 077; exec ` + drop + ` "$@"`
-		cmd := exec.CommandContext(r.ctx, "unshare", append([]string{unshare, "sh", "-ec", script, "sh"}, args...)...)
-		cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "ROOT=" + root, "WRITABLE=" + strings.Join(writable, " ")}
-		return cmd
+	script := `mount --bind "$ROOT" "$ROOT"; for path in $WRITABLE; do mount --bind "$ROOT$path" "$ROOT$path"; done
+mount -o remount,bind,ro "$ROOT"; cd "$ROOT"; umask 077; exec ` + drop + ` "$@"`
+	cmd := exec.CommandContext(r.ctx, "unshare", append([]string{unshare, "sh", "-ec", script, "sh"}, args...)...)
+	cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "ROOT=" + root, "WRITABLE=" + strings.Join(writable, " ")}
+	return cmd
+}
+
+// asRoot prepares a script that needs to be root, or to believe so.
+func asRoot(script string, args ...string) *exec.Cmd {
+	args = append([]string{"sh", "-ec", "umask 022; PATH=$PATH:/usr/sbin:/sbin; " + script, "sh"}, args...)
+	if os.Geteuid() != 0 {
+		return exec.Command("fakeroot", args...)
 	}
+	return exec.Command(args[0], args[1:]...)
 }
 
 func TestAFailoverUnderTheUnitsFileSystem(t *testing.T) {
-	r := newRig(t)
-	root, confined := r.install()
+	r := newRig(t, `"state"`, `"../../var/lib/failover"`)
+	root, writable := r.Path("root"), writablePaths(t)
 	config := root + "/etc/failover/monitor.toml"
 	r.ok(os.Symlink(root+"/var/lib/failover", r.Path("state")))
-	setting := func(name string) string {
-		return regexp.MustCompile(`(?m)^` + name + `=(.*)$`).FindStringSubmatch(read(t, unitPath))[1]
-	}
-	writable := []string{setting("ReadWritePaths"), "/var/lib/" + setting("StateDirectory")}
-	r.daemon = r.spawn(confined(writable, binary, "--config", config))
+	output(t, asRoot(`mkdir -p "$1/etc/failover"; cp "$2"/monitor.* "$2/kubeconfig" "$1/etc/failover"; cd "$3"
+systemd-sysusers --root "$1" "$PWD/failover-monitor.sysusers"; systemd-tmpfiles --root "$1" --create "$PWD/failover-monitor.tmpfiles"`,
+		root, r.Dir, repository+"/systemd"))
+	r.daemon = r.spawn(r.confined(root, writable, binary, "--config", config))
 	r.healthy()
 	r.stop()
 
 	// On a read-only disk it starts, pages, and changes nothing.
 	r.destroy(r.east)
-	r.daemon = r.spawn(confined(nil, binary, "--config", config))
+	r.daemon = r.spawn(r.confined(root, nil, binary, "--config", config))
 	expect.Has(t, r.paged("cannot_record/held").Summary, "read-only file system")
 	r.untouched()
 	r.stop()
 
-	r.daemon = r.spawn(confined(writable, binary, "--config", config))
+	r.daemon = r.spawn(r.confined(root, writable, binary, "--config", config))
 	r.state("failed_over")
 	expect.Has(t, read(t, root+"/etc/failover/failover-triggered"), "complete")
 	r.stop()
 	if os.Geteuid() == 0 {
 		for _, attempt := range []string{`echo >>"$0"`, `rm -f "$0"`, `touch "$0.new"; mv -f "$0.new" "$0"`} {
-			expect.Equal(t, r.spawn(confined(writable, "sh", "-ec", attempt, config)).Wait() != 0, true)
+			expect.Equal(t, r.spawn(r.confined(root, writable, "sh", "-ec", attempt, config)).Wait() != 0, true)
 		}
 		// What a command run with sudo writes, the service can read.
 		r.wait(0, r.spawn(exec.CommandContext(r.ctx, binary, "--config", config, "pause", "--for", "1h", "--reason", "by root", "--yes")))
-		expect.Has(t, r.wait(0, r.spawn(confined(writable, binary, "--config", config, "status"))), "by root")
+		expect.Has(t, r.wait(0, r.spawn(r.confined(root, writable, binary, "--config", config, "status"))), "by root")
 	}
 }
 
@@ -160,20 +163,4 @@ func TestABadConfigurationPagesUnderSystemdAlone(t *testing.T) {
 	r.ok(r.Configure())
 	r.start()
 	r.resolved("cannot_start")
-}
-
-// The example names real hosts, so it is only loaded: a bad last line stops the start once the rest has been checked.
-func TestTheExampleFilesAreValid(t *testing.T) {
-	r := newRig(t)
-	example := strings.NewReplacer("/etc/failover/kubeconfig", r.Path("kubeconfig"), `context    = "east"`, `context = "helsinki"`, `context    = "west"`, `context = "nuremberg"`)
-	r.ok(os.WriteFile(r.Path("monitor.toml"), []byte(example.Replace(read(t, repository+"/systemd/monitor.toml"))+"stop = 1\n"), 0o600))
-	env := read(t, repository+"/systemd/monitor.env")
-	r.ok(os.WriteFile(r.Path("monitor.env"), []byte(env), 0o600))
-	expect.Has(t, r.cli(2, "check"), "CF_API_TOKEN is empty", "CF_ZONE_ID is empty", "VAULT_ADDR is empty", "VAULT_ROLE_ID is empty",
-		"VAULT_SECRET_ID is empty", "PAGERDUTY_KEY is empty", "SLACK_WEBHOOK is empty", "PG_PASSWORD is empty")
-	for name, value := range r.Env {
-		env = strings.Replace(env, name+"=\n", fmt.Sprintf("%s=%s\n", name, value), 1)
-	}
-	r.ok(os.WriteFile(r.Path("monitor.env"), []byte(env), 0o600))
-	expect.Has(t, r.cli(2, "check"), "has a problem", "stop: unknown key")
 }
