@@ -1,5 +1,5 @@
 # Apply to both clusters, in the namespace of the kubernetes step:
-#   kubectl --context nbg1 -n production apply -f kubernetes.yaml
+#   kubectl --context west -n production apply -f kubernetes.yaml
 apiVersion: v1
 kind: ServiceAccount
 metadata:
