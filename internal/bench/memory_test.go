@@ -2,12 +2,12 @@ package bench
 
 import (
 	"encoding/json"
-	"fmt"
 	"io"
 	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
+	"strings"
 	"testing"
 	"time"
 
@@ -39,19 +39,25 @@ func BenchmarkIdleMemory(b *testing.B) {
 	b.ReportMetric(report("failover-monitor", "MB", all)/report("a twin with six kinds of step", "MB", fewer), "all/twin")
 }
 
-// BenchmarkEndurance compares the last fifth of 100,000 rounds with the second. The rounds are
-// so short that some time out, which exercises failures and pages too.
+// BenchmarkEndurance compares the last fifth of 100,000 rounds with the second. The web tier fails nine seconds
+// in ten: that pages and resolves, and lets rounds come 10 ms apart while they keep a timeout that a login fits in.
 func BenchmarkEndurance(b *testing.B) {
 	r := newRig(b)
-	r.ok(r.Configure(append(detect(`interval = "10ms"`, `failures = 3`), `mode    = "auto"`, `mode = "observe"`)...))
+	edits := append(detect(`interval = "250ms"`, `recheck = "10ms"`), `mode    = "auto"`, `mode = "observe"`)
+	for _, site := range r.sites() { // PostgreSQL forks for every connection, and could not keep up with these probes.
+		edits = append(edits, "tcp://"+r.Links[site.Name+".db"].Address(), "tcp://"+r.Links[site.Name+".vault"].Address())
+	}
+	r.ok(r.Configure(edits...))
 	cmd := r.Command(r.ctx, "sh")
 	cmd.Args = append([]string{"sh", "-c", `exec "$@" 2>/dev/null`, "sh", build(b)}, cmd.Args[1:]...)
 	daemon := r.keep(lab.Spawn(cmd))
 	r.until("the daemon", func() bool { _, err := r.Status(r.ctx); return err == nil })
 
-	names := []string{"private memory, MB", "goroutines", "descriptors", "state folder, kB"}
+	names := []string{"memory in MB", "goroutines", "descriptors", "disk in kB"}
 	var fifths [5][4]samples
-	for total := float64(times(100_000)); ; time.Sleep(time.Second) {
+	for second, total := 0, float64(times(100_000)); ; second++ {
+		r.Primary.Sick.Store(second%10 != 0)
+		time.Sleep(time.Second)
 		metrics := r.metrics()
 		fifth := int(5 * number(b, metrics, "\nfailover_rounds_total") / total)
 		if fifth >= len(fifths) {
@@ -63,7 +69,7 @@ func BenchmarkEndurance(b *testing.B) {
 	}
 	for i, name := range names {
 		early, late := report(name+", second fifth", "", fifths[1][i]), report(name+", last fifth", "", fifths[4][i])
-		b.ReportMetric(late/early, fmt.Sprintf("%.5s-late/early", name))
+		b.ReportMetric(late/early, strings.Fields(name)[0]+"-late/early")
 	}
 }
 
