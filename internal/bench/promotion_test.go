@@ -8,15 +8,22 @@ import (
 	"time"
 )
 
-// BenchmarkPromotion times the way from the start of the deciding round to the first commit, in turns
-// with a bare pg_promote on a twin pair. Either comes 200 ms after the primary's death.
+// BenchmarkPromotion times the way from the start of the deciding round to the first commit, in turns with a bare
+// pg_promote on a twin pair. Rounds that are close together share a connection, and those further apart each log in.
 func BenchmarkPromotion(b *testing.B) {
+	const soon, later = 100 * time.Millisecond, 2500 * time.Millisecond
 	binary := build(b)
-	var ours, bare samples
-	for range times(25) {
-		ours, bare = append(ours, monitoredPromotion(b, binary, 3)), append(bare, barePromotion(b, 2*recheck))
+	var bare, warm, cold, coldFromEnd samples
+	for i := range times(25) {
+		fromStart, _ := monitoredPromotion(b, binary, 3, soon)
+		if bare, warm = append(bare, barePromotion(b, 2*soon)), append(warm, fromStart); i%2 == 0 {
+			fromStart, fromEnd := monitoredPromotion(b, binary, 2, later)
+			cold, coldFromEnd = append(cold, fromStart), append(coldFromEnd, fromEnd)
+		}
 	}
-	floor, median := report("bare pg_promote", "ms", bare), report("failover-monitor", "ms", ours)
+	floor, median := report("bare pg_promote", "ms", bare), report("failover-monitor, recheck 100 ms", "ms", warm)
+	report("failover-monitor, recheck 2.5 s", "ms", cold)
+	report("the same, from the round's last result", "ms", coldFromEnd)
 	b.ReportMetric(median-floor, "ms-over-bare")
 	b.ReportMetric(median/floor, "ours/bare")
 }
@@ -26,7 +33,8 @@ func BenchmarkPromotionAsTheLinkCloses(b *testing.B) {
 	binary := build(b)
 	var ours, bare samples
 	for i := range times(50) {
-		if ours = append(ours, monitoredPromotion(b, binary, 1)); i%5 == 0 {
+		fromStart, _ := monitoredPromotion(b, binary, 1, time.Second)
+		if ours = append(ours, fromStart); i%5 == 0 {
 			bare = append(bare, barePromotion(b, 0))
 		}
 	}
@@ -35,7 +43,7 @@ func BenchmarkPromotionAsTheLinkCloses(b *testing.B) {
 	b.ReportMetric(slices.Max(ours)/slices.Max(bare), "worst/worst-bare")
 }
 
-const eager, recheck = 2 * time.Millisecond, 100 * time.Millisecond
+const eager = 2 * time.Millisecond
 
 func barePromotion(b *testing.B, after time.Duration) float64 {
 	r := newRig(b)
@@ -53,17 +61,19 @@ func barePromotion(b *testing.B, after time.Duration) float64 {
 	return milliseconds(committed.Sub(start))
 }
 
-// monitoredPromotion kills the primary a moment before a round.
-func monitoredPromotion(b *testing.B, binary string, failures int) float64 {
+// monitoredPromotion kills the primary a moment before a round, and times from either end of the deciding one.
+func monitoredPromotion(b *testing.B, binary string, failures int, recheck time.Duration) (fromStart, fromEnd float64) {
+	interval := max(time.Second, recheck)
 	r := newRig(b)
 	defer r.close()
 	writer := r.connect(r.Standby)
 	canary, rounds := r.canary()
-	r.watch(binary, detect(canary, `interval = "1s"`, fmt.Sprintf("recheck = %q", recheck), fmt.Sprint("failures = ", failures))...)
-	time.Sleep(time.Until((<-rounds).Add(time.Second - 10*time.Millisecond - rand.N(10*time.Millisecond))))
+	r.watch(binary, detect(canary, fmt.Sprintf("interval = %q\nrecheck = %q\nfailures = %d", interval, recheck, failures))...)
+	time.Sleep(time.Until((<-rounds).Add(interval - 10*time.Millisecond - rand.N(10*time.Millisecond))))
 	r.ok(r.kill())
 	committed, err := firstCommit(r.ctx, writer, eager)
 	r.ok(err)
-	decided := r.failedOver().Run.OutageAt.Add(time.Duration(failures-1) * recheck)
-	return milliseconds(committed.Sub(decided))
+	run := r.failedOver().Run
+	decided := run.OutageAt.Add(time.Duration(failures-1) * recheck)
+	return milliseconds(committed.Sub(decided)), milliseconds(committed.Sub(run.Evidence.At))
 }

@@ -91,6 +91,7 @@ func TestAConnectionIsUsedAgainOnlyWhileItIsFreshAndAlive(t *testing.T) {
 	r.until("two samples on one connection", func() bool { first := sample(); return first != "0" && sample() == first })
 	first := sample()
 	r.until("a new connection, although the old one is in constant use", func() bool { return sample() != first })
+	sample()
 	r.sql(r.east, "SELECT pg_terminate_backend(pid, 10000) "+ours)
 	sample()
 	r.ok(r.east.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 0 "+ours))

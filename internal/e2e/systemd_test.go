@@ -66,7 +66,7 @@ mount -o remount,bind,ro "$ROOT"; cd "$ROOT"; umask 077; exec ` + drop + ` "$@"`
 func asRoot(script string, args ...string) *exec.Cmd {
 	args = append([]string{"sh", "-ec", "umask 022; PATH=$PATH:/usr/sbin:/sbin; " + script, "sh"}, args...)
 	if os.Geteuid() != 0 {
-		return exec.Command("fakeroot", args...)
+		args = append([]string{"env", "FAKEROOTDONTTRYCHOWN=1", "fakeroot"}, args...)
 	}
 	return exec.Command(args[0], args[1:]...)
 }
