@@ -8,24 +8,27 @@ import (
 	"time"
 )
 
-// BenchmarkPromotion times the way from the start of the deciding round to the first commit, in turns with a bare
+// BenchmarkPromotion times the way from the deciding round to the first commit, in turns with a bare
 // pg_promote on a twin pair. Rounds that are close together share a connection, and those further apart each log in.
 func BenchmarkPromotion(b *testing.B) {
 	const soon, later = 100 * time.Millisecond, 2500 * time.Millisecond
 	binary := build(b)
-	var bare, warm, cold, coldFromEnd samples
-	for i := range times(25) {
-		fromStart, _ := monitoredPromotion(b, binary, 3, soon)
-		if bare, warm = append(bare, barePromotion(b, 2*soon)), append(warm, fromStart); i%2 == 0 {
-			fromStart, fromEnd := monitoredPromotion(b, binary, 2, later)
-			cold, coldFromEnd = append(cold, fromStart), append(coldFromEnd, fromEnd)
+	var bare samples
+	fromStart, fromEnd := map[time.Duration]samples{}, map[time.Duration]samples{}
+	for range times(25) {
+		bare = append(bare, barePromotion(b, 2*soon))
+		for recheck, failures := range map[time.Duration]int{soon: 3, later: 2} {
+			start, end := monitoredPromotion(b, binary, failures, recheck)
+			fromStart[recheck], fromEnd[recheck] = append(fromStart[recheck], start), append(fromEnd[recheck], end)
 		}
 	}
-	floor, median := report("bare pg_promote", "ms", bare), report("failover-monitor, recheck 100 ms", "ms", warm)
-	report("failover-monitor, recheck 2.5 s", "ms", cold)
-	report("the same, from the round's last result", "ms", coldFromEnd)
-	b.ReportMetric(median-floor, "ms-over-bare")
-	b.ReportMetric(median/floor, "ours/bare")
+	floor := report("bare pg_promote", "ms", bare)
+	for _, recheck := range []time.Duration{soon, later} {
+		report(fmt.Sprintf("recheck %s, from the round's start", recheck), "ms", fromStart[recheck])
+		median := report(fmt.Sprintf("recheck %s, from its last result", recheck), "ms", fromEnd[recheck])
+		b.ReportMetric(median-floor, fmt.Sprintf("ms-over-bare-at-%s", recheck))
+		b.ReportMetric(median/floor, fmt.Sprintf("ours/bare-at-%s", recheck))
+	}
 }
 
 // BenchmarkPromotionAsTheLinkCloses does the same as soon after the death as each can, when PostgreSQL tends to stall.
