@@ -97,12 +97,7 @@ func (r *rig) keep(p *lab.Process, err error) *lab.Process {
 
 func (r *rig) until(what string, done func() bool) {
 	r.b.Helper()
-	r.ok(lab.Await(r.ctx, func() error {
-		if !done() {
-			return errors.New(what)
-		}
-		return nil
-	}))
+	r.ok(lab.Until(r.ctx, what, done))
 }
 
 func (r *rig) logged(p *lab.Process, text string) {

@@ -101,9 +101,7 @@ func (n *Node) publish(ctx context.Context) {
 		return
 	}
 	value, _ := json.Marshal(record{Format, n.Version, report, time.Since(report.Vote.At)})
-	ctx, cancel := n.limit(ctx)
-	defer cancel()
-	if ok, _, _ := n.backend.Commit(ctx, map[string]int64{key: current.Revision}, Write{key, value, lease}); ok {
+	if ok, _ := n.put(ctx, map[string]int64{key: current.Revision}, Write{key, value, lease}); ok {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		n.roster.published = data

@@ -223,9 +223,7 @@ func (n *Node) campaign(ctx context.Context) {
 	if view.Leader != "" {
 		return
 	}
-	ctx, cancel := n.limit(ctx)
-	defer cancel()
-	if ok, _, _ := n.backend.Commit(ctx, map[string]int64{leaderKey: 0}, Write{leaderKey, []byte(name), n.currentLease()}); ok {
+	if ok, _ := n.put(ctx, map[string]int64{leaderKey: 0}, Write{leaderKey, []byte(name), n.currentLease()}); ok {
 		n.wake()
 	}
 }

@@ -152,12 +152,7 @@ func (r *rig) order(status int, args ...string) string {
 
 func (r *rig) until(what string, done func() bool) {
 	r.t.Helper()
-	r.ok(lab.Await(r.ctx, func() error {
-		if !done() {
-			return errors.New(what)
-		}
-		return nil
-	}))
+	r.ok(lab.Until(r.ctx, what, done))
 }
 
 func (r *rig) state(words ...string) monitor.Status {

@@ -85,7 +85,7 @@ func (l *Lab) start(ctx context.Context) error {
 		return err
 	}
 	l.cleanup = append(l.cleanup, func() { _ = l.ports.Close() })
-	l.Listen = loopback(l.ports.take())
+	l.Listen = l.Address()
 
 	hook := "/services/T0/B0/" + rand.Text()
 	l.Env = map[string]string{

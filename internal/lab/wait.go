@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 )
@@ -24,6 +25,16 @@ func Await(ctx context.Context, check func() error) error {
 		case <-time.After(20 * time.Millisecond):
 		}
 	}
+}
+
+// Until is Await for a condition, which what names.
+func Until(ctx context.Context, what string, done func() bool) error {
+	return Await(ctx, func() error {
+		if !done() {
+			return errors.New(what)
+		}
+		return nil
+	})
 }
 
 func retry(attempt func() error) error { return Await(context.Background(), attempt) }
