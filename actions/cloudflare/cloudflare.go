@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/setup"
 )
 
@@ -98,11 +99,7 @@ func (s *step) Apply(ctx context.Context, move actions.Move) error {
 	}
 	changes = slices.DeleteFunc(changes, func(c change) bool { return c.size() == 0 })
 	// Noted first: once the batch has run, nothing else knows the old values.
-	notes := make([]actions.Note, len(changes))
-	for i, c := range changes {
-		notes[i].Text = c.String()
-	}
-	move.Note(notes...)
+	note.Each(move, changes, change.String)
 	for _, b := range batches(changes, s.batchLimit) {
 		if err := move.Cross(); err != nil {
 			return err

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/own"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
@@ -64,11 +65,7 @@ func environment(move actions.Move) map[string]string {
 func (s step) do(ctx context.Context, move actions.Move) error {
 	lines, err := s.run(ctx, s.settings.Command, environment(move))
 	if err == nil {
-		notes := make([]actions.Note, len(lines))
-		for i, line := range lines {
-			notes[i].Text = line
-		}
-		move.Note(notes...)
+		note.Each(move, lines, strings.TrimSpace)
 		return nil
 	}
 	if exit, ok := errors.AsType[*exec.ExitError](err); ctx.Err() != nil || (ok && exit.ExitCode() == tryAgain) {

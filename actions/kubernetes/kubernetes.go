@@ -16,6 +16,7 @@ import (
 	"k8s.io/apimachinery/pkg/labels"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
 )
@@ -176,11 +177,7 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 		return err
 	}
 	short := s.short(managed)
-	notes := make([]actions.Note, len(short))
-	for i, w := range short {
-		notes[i].Text = s.describe(w)
-	}
-	move.Note(notes...)
+	note.Each(move, short, s.describe)
 	return remote.Each(short, func(_ int, w workload) error { return s.raise(ctx, s.clusters[move.To], w, metav1.PatchOptions{}) })
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/awsclient"
+	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/dnsname"
 )
@@ -120,11 +121,7 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 		return err
 	}
 	changes = slices.DeleteFunc(changes, func(c change) bool { return len(c.edits) == 0 })
-	notes := make([]actions.Note, len(changes))
-	for i, c := range changes {
-		notes[i].Text = c.String()
-	}
-	move.Note(notes...)
+	note.Each(move, changes, change.String)
 	sent := strings.Fields(move.Memo)
 	for _, edits := range batches(changes) {
 		if err := move.Cross(); err != nil {
