@@ -13,6 +13,7 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -24,6 +25,9 @@ const (
 	maxBody   = 64 << 10
 	maxHeader = 64 << 10
 )
+
+// readers spares the collector a buffer for each probe.
+var readers = sync.Pool{New: func() any { return bufio.NewReader(nil) }}
 
 // httpProbe speaks HTTP/1.1 on a connection of its own. With no http.Client there
 // is no pool, proxy or redirect that could answer in the site's place.
@@ -101,7 +105,9 @@ func (p *httpProbe) exchange(ctx context.Context, conn net.Conn) Result {
 	// A server that rejects our certificate may close before the write, and only
 	// the read tells why. Any other write error fails the read as well.
 	_, _ = conn.Write(p.request)
-	reader := bufio.NewReader(io.LimitReader(conn, maxHeader+2*maxBody))
+	reader, _ := readers.Get().(*bufio.Reader)
+	defer readers.Put(reader)
+	reader.Reset(io.LimitReader(conn, maxHeader+2*maxBody))
 	response, err := http.ReadResponse(reader, nil) //nolint:bodyclose // Closing would drain it; the caller closes conn.
 	for err == nil && response.StatusCode < http.StatusOK {
 		response, err = http.ReadResponse(reader, nil) //nolint:bodyclose // As above.
