@@ -9,7 +9,7 @@ import (
 )
 
 // BenchmarkPromotion times the way from the deciding round to the first commit, in turns with a bare
-// pg_promote on a twin pair. Rounds that are close together share a connection, and those further apart each log in.
+// pg_promote on a twin pair. Rounds that are close together share a connection, and those further apart need a new login.
 func BenchmarkPromotion(b *testing.B) {
 	const soon, later = 100 * time.Millisecond, 2500 * time.Millisecond
 	binary := build(b)

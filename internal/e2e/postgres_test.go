@@ -86,12 +86,14 @@ func TestAConnectionIsUsedAgainOnlyWhileItIsFreshAndAlive(t *testing.T) {
 	const ours = "FROM pg_stat_activity WHERE application_name = 'failover-monitor'"
 	sample := func() (pid string) {
 		expect.Equal(t, server.Sample(r.ctx).Error, "")
-		return r.show(r.east, "SELECT coalesce(max(pid), 0) "+ours)
+		return r.show(r.east, "SELECT coalesce((array_agg(pid ORDER BY backend_start DESC))[1], 0) "+ours)
 	}
 	r.until("two samples on one connection", func() bool { first := sample(); return first != "0" && sample() == first })
 	first := sample()
 	r.until("a new connection, although the old one is in constant use", func() bool { return sample() != first })
-	sample()
+	first = sample()
+	server.Warm(r.ctx)
+	expect.Equal(t, sample() == first && first != "0", false)
 	r.sql(r.east, "SELECT pg_terminate_backend(pid, 10000) "+ours)
 	sample()
 	r.ok(r.east.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 0 "+ours))

@@ -17,6 +17,8 @@ const (
 	choreTimeout = time.Minute
 	// auditRounds is how many intervals pass between reading a finished run's changes back.
 	auditRounds = 6
+	// loginLead is time enough for a login across a continent.
+	loginLead = 500 * time.Millisecond
 )
 
 // chore is work that a round starts and does not wait for.
@@ -67,6 +69,9 @@ func (m *Monitor) doChores() {
 	if m.last.verdict.Reason == decide.Healthy && !m.executing {
 		m.every(baselineRounds*estate.Rule.Interval, "baseline", func(ctx context.Context) { m.takeBaselines(ctx, estate, round.Active.Name) })
 	}
+	if failures := m.last.verdict.Failures; m.latch == nil && failures > 0 && failures+1 == estate.Rule.Failures {
+		m.logInAhead(estate, round)
+	}
 	if !m.leads() || m.run == nil || !m.run.Moved() || round.Start.Before(m.settled) {
 		return
 	}
@@ -78,6 +83,23 @@ func (m *Monitor) doChores() {
 	if estate.FenceOnReturn && m.last.verdict.Raised(decide.TwoWritable) && round.Standby.Database.Timeline < round.Active.Database.Timeline {
 		m.every(0, "fence", func(ctx context.Context) { m.fenceReturned(ctx, estate, run.From) })
 	}
+}
+
+// logInAhead spares the next round, which may decide, its login to the standby.
+func (m *Monitor) logInAhead(estate *Estate, last decide.Round) {
+	standby, wait := estate.Sites[last.Standby.Name].Database, time.Until(last.Start.Add(estate.Recheck-loginLead))
+	if standby == nil || wait <= 0 || m.life.Err() != nil {
+		return
+	}
+	m.work.Go(func() {
+		ctx, cancel := context.WithTimeout(m.life, wait+estate.Rule.Timeout)
+		defer cancel()
+		select {
+		case <-time.After(wait):
+			standby.Warm(ctx)
+		case <-ctx.Done():
+		}
+	})
 }
 
 // canPage is false when every channel is failing. The heartbeat then stops, so that the outside service pages.

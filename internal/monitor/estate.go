@@ -56,6 +56,8 @@ type Probe struct {
 // Database is a site's PostgreSQL server.
 type Database interface {
 	Sample(context.Context) decide.Database
+	// Warm makes a Sample that follows at once quicker. It gives no evidence.
+	Warm(context.Context)
 	Fence(context.Context) error
 }
 

@@ -53,3 +53,12 @@ func (s *spare) keep(session *Session) {
 		}
 	})
 }
+
+// Warm leaves a new connection that has read the catalogs; a kept one could expire
+// just before it is needed. The next Sample reports any failure.
+func (s *Server) Warm(ctx context.Context) {
+	if old := s.spare.swap(nil); old != nil {
+		old.end()
+	}
+	s.Sample(ctx)
+}

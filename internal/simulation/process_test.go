@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"path"
@@ -261,6 +262,14 @@ func (d database) Sample(ctx context.Context) (db decide.Database) {
 		}
 	})
 	return db
+}
+
+// Warm hangs for as long as it may, so that every schedule shows that nothing waits for it.
+func (d database) Warm(ctx context.Context) {
+	unlock := d.lock()
+	d.warmed = append(d.warmed, fmt.Sprint(d.site, " ", d.now()))
+	unlock()
+	<-ctx.Done()
 }
 
 // Fence is fence_on_return.

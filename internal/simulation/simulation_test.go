@@ -221,6 +221,14 @@ func TestSilentLossIsFailedOverWithin70Seconds(t *testing.T) {
 	}
 }
 
+func TestTheStandbyIsLoggedInToJustBeforeTheDecidingRound(t *testing.T) {
+	// Rounds fail at 40 s, 60 s and 80 s.
+	w := simulate(t, schedule{episodes: []episode{{siteCrash, 30 * time.Second, forever}}})
+	if len(w.violations) > 0 || !slices.Equal(w.warmed, []string{"west 1m19.5s"}) || w.scaledAt == 0 || w.scaledAt > 82*time.Second {
+		t.Fatalf("logged in at %v, and scaled up at %s\n%s", w.warmed, w.scaledAt, w.failure())
+	}
+}
+
 // A page whose resolve could not be stored would look open after the restart, and not be sent again.
 func TestAFullDiskAndACrashDoNotSilenceAPage(t *testing.T) {
 	w := simulate(t, schedule{episodes: []episode{

@@ -41,6 +41,7 @@ type world struct {
 	files    map[string][]byte
 	pages    map[string]alert.Message
 	writes   int
+	warmed   []string // each early login's site and time
 	// etcd is nil for a single monitor.
 	etcd *etcd
 
