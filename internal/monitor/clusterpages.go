@@ -72,6 +72,15 @@ func (m *Monitor) pageCluster() {
 	m.sharePages()
 }
 
+// pageCarried tells a person as soon as the votes have made a failover due that the mode leaves to them.
+func (m *Monitor) pageCarried() {
+	verdict := m.last.verdict
+	due := verdict.Reason == decide.AwaitingApproval || verdict.Reason == decide.ObserveOnly
+	if due && m.leads() && m.latch == nil && m.last.round.Start.After(m.settled) {
+		m.pageVerdict(decide.Verdict{Raise: verdict.Raise})
+	}
+}
+
 // pageVoters pages about a voter that has for some time been unable to help a failover that the others would want.
 func (m *Monitor) pageVoters() {
 	for _, voter := range m.clusterView().Members {

@@ -107,6 +107,7 @@ func (m *Monitor) clusterChanged() {
 		return
 	}
 	m.act()
+	m.pageCarried()
 	m.pageRun()
 	m.pageCluster()
 	m.noteState()

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"failover-monitor/internal/cluster"
+	"failover-monitor/internal/decide"
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/monitor"
 )
@@ -180,6 +181,16 @@ func TestClusterOutcomes(t *testing.T) {
 			}
 			expect.Lacks(t, w.violations, " by ", "agreement", "disagree", "promot")
 		})
+	}
+}
+
+// The leader meets the rule at 80 s, and a second voter at 86 s. The leader's next round is at 100 s.
+func TestTheDecidingVotePagesAtOnce(t *testing.T) {
+	for mode, key := range map[decide.Mode]string{decide.Approve: "awaiting_approval", decide.Observe: "observe_only"} {
+		w := simulateCluster(t, schedule{mode: mode, episodes: []episode{{siteCrash, 35 * time.Second, forever}}})
+		if at := w.pages[key].At.Sub(w.start); at < 86*time.Second || at > 90*time.Second || w.dns != "east" {
+			t.Errorf("%s was paged at %s, and DNS points %s", key, at, w.dns)
+		}
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"failover-monitor/internal/decide"
 )
 
 // trouble is something that is wrong for a time.
@@ -74,6 +76,8 @@ type schedule struct {
 	crashes  []crash
 
 	idle, noDatabase, syncNames, fenceOnReturn bool
+	// mode is auto unless set. The oracle knows no other.
+	mode decide.Mode
 }
 
 func (s schedule) String() string {

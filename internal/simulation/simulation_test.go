@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"flag"
@@ -33,7 +34,8 @@ func (p *process) estate() *monitor.Estate {
 	e := &monitor.Estate{
 		Name: "sim", Digest: "plan", Primary: "east", Standby: "west", Recheck: interval, FenceOnReturn: p.fenceOnReturn,
 		Rule: decide.Settings{
-			Mode: decide.Auto, Interval: interval, Timeout: timeout, Failures: 3, Corroborate: 1, MaxDataLoss: maxDataLoss, Database: !p.noDatabase,
+			Mode: cmp.Or(p.mode, decide.Auto), Interval: interval, Timeout: timeout,
+			Failures: 3, Corroborate: 1, MaxDataLoss: maxDataLoss, Database: !p.noDatabase,
 		},
 		Sites: map[string]monitor.Site{}, Channels: []alert.Channel{pager{p}},
 	}
