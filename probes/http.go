@@ -26,6 +26,9 @@ const (
 	maxHeader = 64 << 10
 )
 
+// turnedAway has the statuses by which a living server refuses one caller.
+var turnedAway = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusTooManyRequests}
+
 // readers spares the collector a buffer for each probe.
 var readers = sync.Pool{New: func() any { return bufio.NewReader(nil) }}
 
@@ -34,6 +37,7 @@ var readers = sync.Pool{New: func() any { return bufio.NewReader(nil) }}
 type httpProbe struct {
 	request  []byte
 	statuses []int
+	unknown  []int
 	body     *regexp.Regexp
 	tls      *tls.Config
 }
@@ -60,6 +64,12 @@ func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
 			return nil, fmt.Errorf("statuses holds %d; use HTTP statuses from 200 to 599", status)
 		}
 	}
+	for _, status := range spec.DownStatuses {
+		if !slices.Contains(turnedAway, status) || slices.Contains(spec.Statuses, status) {
+			return nil, fmt.Errorf("down_statuses holds %d; use 401, 403 or 429, and none that is in statuses. Any other status that is not up is down already", status)
+		}
+	}
+	p.unknown = slices.DeleteFunc(slices.Clone(turnedAway), func(status int) bool { return slices.Contains(spec.DownStatuses, status) })
 	var err error
 	if spec.BodyMatch != "" {
 		if p.body, err = regexp.Compile(spec.BodyMatch); err != nil {
@@ -124,6 +134,9 @@ func (p *httpProbe) judge(ctx context.Context, response *http.Response) Result {
 	good := response.StatusCode < http.StatusMultipleChoices
 	if len(p.statuses) > 0 {
 		good = slices.Contains(p.statuses, response.StatusCode)
+	}
+	if !good && slices.Contains(p.unknown, response.StatusCode) {
+		return Result{State: Unknown, Cause: fmt.Sprintf("HTTP %d: it turns the monitor away", response.StatusCode)}
 	}
 	if !good {
 		return Result{State: Down, Cause: fmt.Sprintf("HTTP %d", response.StatusCode)}

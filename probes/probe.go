@@ -47,6 +47,9 @@ type Spec struct {
 
 	// Statuses lists the HTTP statuses that count as up. The default is any 2xx.
 	Statuses []int
+	// DownStatuses lists those of 401, 403 and 429 that count as down. They are unknown by default,
+	// because a firewall or a rate limit gives them to the monitor while it serves everyone else.
+	DownStatuses []int
 	// BodyMatch is a regular expression that the HTTP body must match.
 	BodyMatch string
 	Headers   map[string]string
@@ -89,8 +92,8 @@ func New(spec Spec) (*Probe, error) {
 	if u.Scheme != "https" && spec.CAFile+spec.CertFile+spec.KeyFile != "" {
 		return nil, errors.New("ca_file, cert_file and key_file need an https URL; remove them or change the scheme")
 	}
-	if !strings.HasPrefix(u.Scheme, "http") && (len(spec.Statuses) > 0 || spec.BodyMatch != "" || len(spec.Headers) > 0) {
-		return nil, errors.New("statuses, body_match and headers need an http or https URL; remove them or change the scheme")
+	if !strings.HasPrefix(u.Scheme, "http") && (len(spec.Statuses)+len(spec.DownStatuses) > 0 || spec.BodyMatch != "" || len(spec.Headers) > 0) {
+		return nil, errors.New("statuses, down_statuses, body_match and headers need an http or https URL; remove them or change the scheme")
 	}
 	host, port, err := target(u, spec.Connect, k.port)
 	if err != nil {

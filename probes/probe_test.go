@@ -84,6 +84,18 @@ func TestHTTP(t *testing.T) {
 	}
 }
 
+func TestBeingTurnedAwayIsUnknownUnlessItIsMeantToCount(t *testing.T) {
+	for _, status := range turnedAway {
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(status) }))
+		defer server.Close()
+		expect.Has(t, look(t, build(t, Spec{URL: server.URL}), generous), "unknown answered=true")
+		expect.Has(t, look(t, build(t, Spec{URL: server.URL, Statuses: []int{status}}), generous), "up answered=true")
+		expect.Has(t, look(t, build(t, Spec{URL: server.URL, DownStatuses: []int{status}}), generous), "down answered=true")
+	}
+	_, err := New(Spec{URL: "http://127.0.0.1:1", DownStatuses: []int{503}})
+	expect.Has(t, err, "use 401, 403 or 429")
+}
+
 func TestEachCheckHasItsOwnConnection(t *testing.T) {
 	var connections atomic.Int32
 	server := httptest.NewUnstartedServer(http.NotFoundHandler())

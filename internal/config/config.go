@@ -111,16 +111,17 @@ type Site struct {
 
 // Probe is one probe of a site.
 type Probe struct {
-	Name      string            `toml:"name" is:"required,name"`
-	URL       string            `toml:"url" is:"required"`
-	Connect   string            `toml:"connect"`
-	Trigger   bool              `toml:"trigger"`
-	Statuses  []int             `toml:"statuses"`
-	BodyMatch string            `toml:"body_match"`
-	Headers   map[string]string `toml:"headers"`
-	CAFile    string            `toml:"ca_file" is:"path"`
-	CertFile  string            `toml:"cert_file" is:"path"`
-	KeyFile   string            `toml:"key_file" is:"path"`
+	Name         string            `toml:"name" is:"required,name"`
+	URL          string            `toml:"url" is:"required"`
+	Connect      string            `toml:"connect"`
+	Trigger      bool              `toml:"trigger"`
+	Statuses     []int             `toml:"statuses"`
+	DownStatuses []int             `toml:"down_statuses"`
+	BodyMatch    string            `toml:"body_match"`
+	Headers      map[string]string `toml:"headers"`
+	CAFile       string            `toml:"ca_file" is:"path"`
+	CertFile     string            `toml:"cert_file" is:"path"`
+	KeyFile      string            `toml:"key_file" is:"path"`
 
 	// ID changes when anything does that could make a healthy site look down.
 	ID    string        `toml:"-"`

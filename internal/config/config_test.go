@@ -298,3 +298,10 @@ func FuzzLoad(f *testing.F) {
 		}
 	})
 }
+
+// An upgrade must not make probes strangers again, nor members of a cluster differ. These values are the first release's.
+func TestStoredDigestsStayTheSame(t *testing.T) {
+	c, err := source(t, base, baseEnv).Load(t.Context())
+	expect.OK(t, err)
+	expect.Equal(t, []string{c.Sites["east"].Probes[0].ID, c.Digest()}, []string{"123f55a81636", "fa161dc13d01"})
+}

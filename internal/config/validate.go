@@ -111,10 +111,10 @@ func (d *decoder) probes(name string, site *Site) {
 	for i := range site.Probes {
 		p, key := &site.Probes[i], item(list, i)
 		spec := probes.Spec{
-			URL: p.URL, Connect: p.Connect, Statuses: p.Statuses, BodyMatch: p.BodyMatch, Headers: p.Headers,
+			URL: p.URL, Connect: p.Connect, Statuses: p.Statuses, DownStatuses: p.DownStatuses, BodyMatch: p.BodyMatch, Headers: p.Headers,
 			CAFile: p.CAFile, CertFile: p.CertFile, KeyFile: p.KeyFile,
 		}
-		p.Probe, p.ID = d.probe(key, spec), digest(fmt.Sprintf("%q %#v", name, spec))
+		p.Probe, p.ID = d.probe(key, spec), probeID(name, spec)
 		if names[p.Name] {
 			d.addf(child(key, "name"), "another probe of %s has this name; rename one", name)
 		} else if twin := targets[p.ID]; twin != "" {
@@ -128,6 +128,11 @@ func (d *decoder) probes(name string, site *Site) {
 	if triggers != 1 && len(site.Probes) > 0 && !slices.ContainsFunc(d.unsound, func(key string) bool { return within(key, list) && strings.HasSuffix(key, ".trigger") }) {
 		d.report(list, fmt.Sprintf("has %d probes with trigger = true; set it on exactly one", triggers))
 	}
+}
+
+// probeID is stored, to remember that the probe has been up. So a key that is not set must leave it as it was without that key.
+func probeID(site string, spec probes.Spec) string {
+	return digest(strings.Replace(fmt.Sprintf("%q %#v", site, spec), " DownStatuses:[]int(nil),", "", 1))
 }
 
 func (d *decoder) probe(key string, spec probes.Spec) *probes.Probe {
