@@ -65,6 +65,8 @@ type Run struct {
 	// Committed is true once something irreversible is known to have happened.
 	Committed bool    `json:"committed"`
 	Outcome   Outcome `json:"outcome,omitempty"`
+	// Followed is true once the monitor has by itself gone on from a promotion that came after its step had failed.
+	Followed bool `json:"followed,omitempty"`
 	// Why says why the run was dropped.
 	Why   string       `json:"why,omitempty"`
 	Steps []StepRecord `json:"steps"`
@@ -77,10 +79,28 @@ type Evidence struct {
 	Fence bool `json:"fence"`
 	// Unfenced permits promotion while an unfenced old primary may be alive.
 	Unfenced bool `json:"unfenced,omitempty"`
-	// Lossy permits promotion after a fence without waiting for the standby to catch up.
+	// Lossy permits going on although the new site is known to lack writes. Nothing waits for it to catch up.
 	Lossy bool `json:"lossy,omitempty"`
+	// Leaky is true if the old primary answered, and a fence would not stop all of its commits.
+	Leaky bool `json:"leaky,omitempty"`
+	// Unseen is true if the new site's database did not answer, so that nothing is known of what it lacks.
+	Unseen bool `json:"unseen,omitempty"`
+	// Tolerated is the span of writes that may be lost without a person's word.
+	Tolerated time.Duration `json:"tolerated_ns,omitempty"`
 	// Loss is the estimated span of lost writes, or nil if there is no estimate.
 	Loss *time.Duration `json:"loss_ns,omitempty"`
+}
+
+// answered reports whether there is an old primary to fence, however well.
+func (e Evidence) answered() bool { return e.Fence || e.Leaky }
+
+// Order is what was known when a promotion was asked for.
+type Order struct {
+	At time.Time `json:"at"`
+	// Holder identifies what holds the request, so that the step can tell when that is gone.
+	Holder string `json:"holder,omitempty"`
+	// Drained is true if the old primary was fenced, and the standby had all of its writes.
+	Drained bool `json:"drained,omitempty"`
 }
 
 // StepRecord is one step's entry in the journal.
@@ -95,11 +115,14 @@ type StepRecord struct {
 	EndedAt   time.Time `json:"ended_at,omitzero"`
 	// Attempted is true once Apply may have been called, and Crossed once it may have
 	// made an irreversible change. Reopening a run keeps both.
-	Attempted bool            `json:"attempted,omitempty"`
-	Crossed   bool            `json:"crossed,omitempty"`
-	Notes     []Note          `json:"notes,omitempty"`
-	Memo      string          `json:"memo,omitempty"`
-	Baseline  json.RawMessage `json:"baseline,omitempty"`
+	Attempted bool   `json:"attempted,omitempty"`
+	Crossed   bool   `json:"crossed,omitempty"`
+	Order     *Order `json:"order,omitempty"`
+	// Fencing is true from when the step may have fenced the old primary until that is undone.
+	Fencing  bool            `json:"fencing,omitempty"`
+	Notes    []Note          `json:"notes,omitempty"`
+	Memo     string          `json:"memo,omitempty"`
+	Baseline json.RawMessage `json:"baseline,omitempty"`
 	// Result is what Verify found, or the last error.
 	Result string `json:"result,omitempty"`
 }
@@ -108,6 +131,8 @@ type StepRecord struct {
 type Note struct {
 	Text    string `json:"text"`
 	Warning bool   `json:"warning,omitempty"`
+	// Lossy is true if the text tells of writes that may be lost beyond the estimate.
+	Lossy bool `json:"lossy,omitempty"`
 }
 
 // Clone returns a copy that shares nothing which the runner changes.
@@ -122,6 +147,11 @@ func (r Run) Clone() Run {
 // Fenced reports whether the run has Fence steps, and all are done.
 func (r Run) Fenced() bool {
 	return r.has(func(s StepRecord) bool { return s.Role == Fence }) && !r.has(func(s StepRecord) bool { return s.Role == Fence && s.Status != Done })
+}
+
+// Asked reports whether a promotion may have been asked for. From then on nothing is undone.
+func (r Run) Asked() bool {
+	return r.has(func(s StepRecord) bool { return s.Role == Promote && s.Crossed })
 }
 
 func (r Run) has(match func(StepRecord) bool) bool { return slices.ContainsFunc(r.Steps, match) }
@@ -182,7 +212,7 @@ func (r *Run) Reopen(plan []Stage) {
 		}
 		step.Status, step.EndedAt, step.Memo = Pending, time.Time{}, ""
 		if stage, ok := find(plan, step.Name); ok && stage.Step.Traits().Role == step.Role {
-			step.Digest = stage.Digest
+			step.Digest, step.Halt = stage.Digest, stage.Halt
 		}
 	}
 }

@@ -69,9 +69,22 @@ func (r Runner) Execute(ctx context.Context, run Run) (Run, error) {
 	return e.run, e.save()
 }
 
+// Abort drops a run that is not executing, and undoes what it has prepared. It fails, and leaves
+// the run as it stands, if anything irreversible has happened or a promotion may be on its way.
+func (r Runner) Abort(ctx context.Context, run Run, why string) (Run, error) {
+	e := &execution{Runner: r, run: run.Clone()}
+	if err := e.undo(ctx); err != nil {
+		return e.run, err
+	}
+	e.run.Why = e.Clean(why)
+	return e.run, e.dropped()
+}
+
 type execution struct {
 	Runner
 	run Run
+	// confirmed is when this execution last saw every promotion in effect.
+	confirmed time.Time
 }
 
 // journalError stops the execution, where a step's error only fails the step.
@@ -100,25 +113,25 @@ func (e *execution) lead(ctx context.Context) error {
 func (e *execution) step(ctx context.Context, record *StepRecord) error {
 	result, err := e.retry(ctx, record)
 	_, journal := errors.AsType[journalError](err)
-	if e.run.Kind == Switchover && (record.Halt || record.Role == Fence) && !e.run.Committed && err != nil && !journal && !errors.Is(err, errDropped) && ctx.Err() == nil {
-		// The old site is healthy, so it gets its writes back if that is certain to be safe.
-		if dropErr := e.drop(ctx, fmt.Sprintf("%s failed: %s", record.Name, err)); dropErr != nil {
-			err = dropErr
-		}
+	if _, unconfirmed := errors.AsType[unconfirmedError](err); unconfirmed && ctx.Err() == nil {
+		record.Halt = true
+		e.retract(ctx, err)
+	} else if err != nil && !journal && !errors.Is(err, errDropped) && ctx.Err() == nil && !e.run.Committed {
+		err = e.giveBack(ctx, record, err)
 	}
 	switch {
 	case journal:
 		return err
 	case errors.Is(err, errDropped):
-		record.Status, record.Result = Pending, ""
-		e.run.Outcome, e.run.EndedAt = Dropped, time.Now()
-		return e.save()
+		return e.dropped()
 	case err != nil && ctx.Err() != nil:
 		return ctx.Err()
 	case err != nil:
 		record.Status, result = Failed, err.Error()
 	default:
-		record.Status = Done
+		if record.Status = Done; record.Role == Promote {
+			e.confirmed = time.Now()
+		}
 		// A fence that found nothing to do leaves the run free to be dropped.
 		e.run.Committed = e.run.Committed || record.Crossed || record.Role == Promote || record.Role == Route
 	}
@@ -126,6 +139,16 @@ func (e *execution) step(ctx context.Context, record *StepRecord) error {
 	if record.StartedAt.IsZero() {
 		record.StartedAt = record.EndedAt
 	}
+	return e.save()
+}
+
+func (e *execution) dropped() error {
+	for i := range e.run.Steps {
+		if step := &e.run.Steps[i]; step.Status == Running {
+			step.Status, step.Result = Pending, ""
+		}
+	}
+	e.run.Outcome, e.run.EndedAt = Dropped, time.Now()
 	return e.save()
 }
 
@@ -187,22 +210,33 @@ func (e *execution) attempt(ctx context.Context, stage Stage, record *StepRecord
 	if err := e.lead(ctx); err != nil {
 		return "", err
 	}
-	if record.Status != Running {
-		record.Status, record.Attempted, record.StartedAt, record.Result = Running, true, time.Now(), ""
+	fencing := record.Role == Promote && e.run.Evidence.answered() && !record.Fencing
+	if record.Status != Running || fencing {
+		if record.Status != Running {
+			record.Status, record.Attempted, record.StartedAt, record.Result = Running, true, time.Now(), ""
+		}
+		record.Fencing = record.Fencing || fencing
 		if err := e.save(); err != nil {
 			return "", err
 		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
+	if err := e.confirm(ctx, record); err != nil {
+		return "", err
+	}
 	if record.Role == Fence {
 		if err := e.drain(ctx, record); err != nil {
 			return "", err
 		}
 	}
 	move := e.move(record)
-	move.Cross = func() error { return e.cross(ctx, record) }
+	move.Cross = func() error { return e.cross(ctx, record, record.Order) }
+	move.Place = func(order Order) error { return e.cross(ctx, record, &order) }
 	if err := stage.Step.Apply(ctx, move); err != nil {
+		if failure, ok := errors.AsType[*Failure](err); ok && failure.Declined && !move.Crossed {
+			record.Crossed, record.Order = false, nil
+		}
 		return "", err
 	}
 	return stage.Step.Verify(ctx, e.move(record))
@@ -210,7 +244,8 @@ func (e *execution) attempt(ctx context.Context, stage Stage, record *StepRecord
 
 // lastLook decides a step whose time is up. Its last call may have done the work and lost the reply.
 func (e *execution) lastLook(ctx context.Context, stage Stage, record *StepRecord, applied bool, last error) (string, error) {
-	if failure, _ := errors.AsType[*Failure](last); applied && record.Role.Changes() && (failure == nil || failure.RetryAfter == 0) {
+	_, unconfirmed := errors.AsType[unconfirmedError](last)
+	if failure, _ := errors.AsType[*Failure](last); applied && !unconfirmed && record.Role.Changes() && (failure == nil || failure.RetryAfter == 0) {
 		ctx, cancel := context.WithTimeout(ctx, min(lookTimeout, stage.Timeout))
 		defer cancel()
 		if result, err := stage.Step.Verify(ctx, e.move(record)); err == nil {
@@ -231,7 +266,7 @@ func (e *execution) progress(record *StepRecord, err error) {
 func (e *execution) move(record *StepRecord) Move {
 	return Move{
 		Service: e.Service, Step: record.Name, Baseline: record.Baseline, Memo: record.Memo,
-		From: e.run.From, To: e.run.To, Evidence: e.run.Evidence, Run: e.run.Clone(), Crossed: record.Crossed, Messenger: e.Messenger,
+		From: e.run.From, To: e.run.To, Evidence: e.run.Evidence, Run: e.run.Clone(), Crossed: record.Crossed, Order: record.Order, Messenger: e.Messenger,
 		Remember: func(memo string) error {
 			record.Memo = memo
 			return e.save()

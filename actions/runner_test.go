@@ -246,3 +246,54 @@ func TestARunStopsWhenItCannotProveThatItLeads(t *testing.T) {
 	run, err := b.start(t.Context(), actions.Automatic)
 	expect.Equal(t, []any{err.Error(), b.calls, statuses(run)}, []any{"deposed", []string{"promote"}, ": done pending"})
 }
+
+// pending is a promotion that is asked for, and comes only when the test says so.
+type pending struct {
+	fake
+	withdrawn bool
+}
+
+func (p *pending) Plan(context.Context, actions.Move) (actions.Plan, error) {
+	return actions.Plan{Begun: p.done, Withdrawn: p.withdrawn}, nil
+}
+
+func (p *pending) Apply(_ context.Context, move actions.Move) error {
+	if !move.Crossed {
+		return move.Cross()
+	}
+	p.drop = "healthy again"
+	return nil
+}
+
+func TestAPromotionThatMayBeOnItsWayIsNeverUndone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for _, kind := range []actions.Kind{actions.Automatic, actions.Switchover} {
+			promote := &pending{fake: fake{role: actions.Promote}}
+			b := newBench(promote)
+			promote.bench = b
+			run, err := b.start(t.Context(), kind)
+			expect.OK(t, err)
+			_, err = b.Abort(t.Context(), run, "by hand")
+			expect.Has(t, err, "may still happen")
+			expect.Equal(t, []any{statuses(run), b.calls}, []any{"incomplete: failed", []string(nil)})
+
+			promote.withdrawn = true
+			run, err = b.Abort(t.Context(), run, "by hand")
+			expect.OK(t, err)
+			expect.Equal(t, []any{run.Outcome, b.calls}, []any{actions.Dropped, []string{"undo"}})
+		}
+	})
+}
+
+func TestTrafficMovesOnlyJustAfterThePromotionIsSeen(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		promote, route := &fake{role: actions.Promote}, &fake{role: actions.Route}
+		b := newBench(promote, route, &fake{role: actions.Prepare})
+		route.before = func() error {
+			time.Sleep(2 * time.Second)
+			promote.done = false
+			return nil
+		}
+		expect.Equal(t, []any{statuses(b.run(t)), b.calls}, []any{"incomplete: done failed pending", []string{"promote"}})
+	})
+}

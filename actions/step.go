@@ -36,6 +36,12 @@ type Drainer interface {
 	Drain(ctx context.Context, move Move) error
 }
 
+// Confirmer is a Promote step with its own test of whether traffic may follow it now. The runner
+// calls Confirm, in place of Verify, before it goes on from a promotion that is more than a moment old.
+type Confirmer interface {
+	Confirm(ctx context.Context, move Move) error
+}
+
 // Observer is a Step that needs to know what the active site was like. While that is
 // healthy, Observe is called now and then; its last result comes back as Move.Baseline.
 type Observer interface {
@@ -104,6 +110,9 @@ type Plan struct {
 	Findings []Finding `json:"findings,omitempty"`
 	// Begun is true if some irreversible part of the step is already in effect.
 	Begun bool `json:"-"`
+	// Withdrawn is true if a promotion that was asked for is certain not to happen.
+	// Without it, the runner takes one that has not Begun to be on its way.
+	Withdrawn bool `json:"-"`
 }
 
 // Finding is something that would fail the step or, as a warning, deserves a look.
@@ -134,8 +143,11 @@ type Move struct {
 	// be made if it fails. It checks that the evidence is still fresh and still says
 	// the same, and makes durable that the change may follow.
 	Cross func() error
-	// Crossed is true if Cross has succeeded for this step, in any attempt.
+	// Place is Cross for a promotion, and also makes the order durable.
+	Place func(Order) error
+	// Crossed is true if Cross has succeeded for this step, in any attempt, and Order is the last that was placed, or nil.
 	Crossed bool
+	Order   *Order
 	// Remember durably sets Memo, for what the real state cannot show, such as that a command
 	// has succeeded. Memo outlives a crash, and is emptied when a person reopens the run.
 	Remember func(memo string) error
@@ -188,6 +200,8 @@ type Failure struct {
 	Err error
 	// Permanent means that another attempt would fail the same way, or do harm.
 	Permanent bool
+	// Declined means that a request for a promotion was answered with a refusal, so that nothing will come of it.
+	Declined bool
 	// RetryAfter is how long the service asked us to wait.
 	RetryAfter time.Duration
 }

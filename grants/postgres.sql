@@ -14,3 +14,6 @@ GRANT EXECUTE ON FUNCTION pg_promote(boolean, integer) TO failover;
 GRANT pg_signal_backend TO failover;
 GRANT EXECUTE ON FUNCTION pg_reload_conf() TO failover;
 GRANT ALTER SYSTEM ON PARAMETER default_transaction_read_only, synchronous_standby_names TO failover;
+
+-- Make a fenced server refuse new sessions. Without this, a fence leaks wherever synchronous_commit is off or local.
+GRANT ALTER SYSTEM ON PARAMETER local_preload_libraries TO failover;

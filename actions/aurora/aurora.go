@@ -16,6 +16,7 @@ import (
 	"failover-monitor/actions/internal/awsclient"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/pg"
+	"failover-monitor/internal/remote"
 )
 
 // Settings is the step's table in the configuration.
@@ -156,12 +157,12 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 	if move.Run.Kind == actions.Switchover {
 		_, err = awsclient.Call(ctx, s.sites[move.From].client.SwitchoverGlobalCluster,
 			&rds.SwitchoverGlobalClusterInput{GlobalClusterIdentifier: &s.global, TargetDbClusterIdentifier: &target.arn}, busy)
-		return err
+		return remote.Declined(err)
 	}
 	// Without AllowDataLoss this would be a switchover, which needs the lost region.
 	_, err = awsclient.Call(ctx, target.client.FailoverGlobalCluster,
 		&rds.FailoverGlobalClusterInput{GlobalClusterIdentifier: &s.global, TargetDbClusterIdentifier: &target.arn, AllowDataLoss: aws.Bool(true)}, busy)
-	return err
+	return remote.Declined(err)
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {

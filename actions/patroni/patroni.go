@@ -2,13 +2,13 @@
 package patroni
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"net/http"
+	"slices"
 	"strings"
+	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/setup"
@@ -30,7 +30,7 @@ type Settings struct {
 func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
 	var problems setup.Problems
 	setup.BySite(&problems, "urls", s.URLs, sites)
-	p := promoter{urls: s.URLs, client: problems.Client(s.TLS)}
+	p := promoter{api{urls: s.URLs, client: problems.Client(s.TLS)}}
 	if s.Username != "" {
 		p.header = map[string]string{"Authorization": "Basic " + base64.StdEncoding.EncodeToString([]byte(s.Username+":"+s.Password))}
 	}
@@ -38,64 +38,102 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 	return step, append(problems, more...)
 }
 
-type promoter struct {
-	urls   map[string][]string
-	header map[string]string
-	client *http.Client
-}
+const (
+	promotion = `{"standby_cluster": null}`
+	// noChange removes a key which is not there.
+	noChange = `{"failover_monitor_check": null}`
+	// fenceCommand makes a standby cluster that follows nothing, and marks it as our doing.
+	fenceCommand = "false fenced-by-failover-monitor"
+	// inFlight is how long a request that got no answer may still arrive.
+	inFlight = time.Minute
+)
 
-// dynamic is the part of the cluster's dynamic configuration that matters here.
-type dynamic struct {
-	StandbyCluster map[string]json.RawMessage `json:"standby_cluster"`
-	Pause          bool                       `json:"pause"`
-}
-
-// patch applies a change to the dynamic configuration, and returns the result.
-func (p promoter) patch(ctx context.Context, site, change string) (config dynamic, err error) {
-	err = errors.New("no URL is configured")
-	for _, base := range p.urls[site] {
-		var body string
-		body, err = remote.Send(ctx, p.client, remote.Request{
-			Method: http.MethodPatch, URL: strings.TrimSuffix(base, "/") + "/config", Header: p.header, JSON: []byte(change),
-		})
-		if err == nil {
-			return config, json.Unmarshal([]byte(body), &config)
-		}
-	}
-	return config, fmt.Errorf("Patroni at %s: %w", site, err)
-}
+type promoter struct{ api }
 
 // Promote removes standby_cluster, upon which Patroni promotes the standby leader.
 func (p promoter) Promote(ctx context.Context, site string, server *pg.Session) error {
-	config, err := p.patch(ctx, site, `{"standby_cluster": null}`)
+	config, err := p.patch(ctx, site, promotion, dynamic.standby)
 	if err != nil {
-		return err
+		return remote.Declined(err)
 	}
 	if config.Pause {
-		return fmt.Errorf("Patroni at %s is paused; run patronictl resume", site)
+		return fmt.Errorf("Patroni at %s has the order and is paused; run patronictl resume", site)
 	}
-	// A short wait, so that a request which went astray is made again.
+	// A short wait, so that a change of leader is followed.
 	ctx, cancel := remote.Limit(ctx)
 	defer cancel()
 	return server.AwaitPrimary(ctx)
 }
 
-// Inspect sends a patch that removes a key which is not there. It changes nothing, and shows that we may.
+// Withdrawn is true once the site is a standby cluster, long after the order.
+func (p promoter) Withdrawn(ctx context.Context, site string, order actions.Order, _ pg.State) (bool, error) {
+	config, err := p.config(ctx, site)
+	return config.standby() && time.Since(order.At) > inFlight, err
+}
+
+// Inspect sends a patch that changes nothing, and shows that we may.
 func (p promoter) Inspect(ctx context.Context, move actions.Move, _ *pg.Session, plan *actions.Plan) error {
-	config, err := p.patch(ctx, move.To, `{"failover_monitor_check": null}`)
+	always := func(dynamic) bool { return true }
+	config, err := p.patch(ctx, move.To, noChange, always)
 	switch {
 	case err != nil:
 		return err
-	case config.Pause:
-		plan.Findings = append(plan.Findings, actions.Finding{Text: "Patroni at " + move.To + " is paused, and would promote nothing", Cure: "Run patronictl resume."})
-	case len(config.StandbyCluster) > 0:
+	case config.standby():
 		plan.Changes = append(plan.Changes, "Patroni at "+move.To+": remove standby_cluster")
-	case move.Crossed:
-		plan.Begun = true // Patroni has the order, and will carry it out.
 	case !plan.Begun:
 		plan.Findings = append(plan.Findings, actions.Finding{
-			Text: "Patroni at " + move.To + " is not a standby cluster, yet the server is a replica", Cure: "Point urls and postgres at the standby cluster and its leader.",
+			Text: "Patroni at " + move.To + " is not a standby cluster, yet the server is a replica", Cure: "Point urls and postgres at the standby cluster.",
 		})
 	}
+	if move.Evidence.Fence {
+		plan.Changes = append(plan.Changes, "Patroni at "+move.From+": become a standby cluster")
+	}
+	if move.Survey || move.Evidence.Fence {
+		if _, err := p.patch(ctx, move.From, noChange, always); err != nil {
+			plan.Findings = append(plan.Findings, actions.Finding{Text: "the cluster could not be fenced: " + err.Error(), Cure: "Check urls and the credentials."})
+		}
+	}
 	return nil
+}
+
+// Members implements takeover.Manager.
+func (p promoter) Members(ctx context.Context, site string) (takeover.Members, error) {
+	type member struct {
+		Name, Role, State, Host string
+		Port                    int
+	}
+	cluster, _, err := get[struct {
+		Members []member
+		Pause   bool
+	}](ctx, p.api, site, "/cluster")
+	members := takeover.Members{Paused: cluster.Pause}
+	for _, m := range cluster.Members {
+		members.Running = members.Running || slices.Contains([]string{"running", "streaming", "in archive recovery", "starting", "restarting"}, m.State)
+		if m.Role == "leader" || m.Role == "standby_leader" {
+			members.Leader, members.Host, members.Port, members.Primary = m.Name, m.Host, cmp.Or(m.Port, 5432), m.Role == "leader"
+		}
+	}
+	return members, err
+}
+
+// Demote implements takeover.Manager.
+func (p promoter) Demote(ctx context.Context, site string) error {
+	_, err := p.patch(ctx, site, `{"standby_cluster": {"restore_command": "`+fenceCommand+`"}}`, func(d dynamic) bool { return !d.standby() })
+	return err
+}
+
+// Restore implements takeover.Manager.
+func (p promoter) Restore(ctx context.Context, site string) (bool, error) {
+	ours := func(d dynamic) bool {
+		return d.StandbyCluster.RestoreCommand == fenceCommand && d.StandbyCluster.Host == "" && d.StandbyCluster.Port == nil
+	}
+	config, err := p.patch(ctx, site, promotion, ours)
+	return ours(config), err
+}
+
+// Synchronous implements takeover.Manager.
+func (p promoter) Synchronous(ctx context.Context, site string) (bool, error) {
+	config, err := p.config(ctx, site)
+	mode := strings.ToLower(strings.Trim(string(config.SynchronousMode), `"`))
+	return !slices.Contains([]string{"", "null", "false", "off", "no", "0"}, mode), err
 }

@@ -24,6 +24,11 @@ func (promoter) Promote(ctx context.Context, _ string, server *pg.Session) error
 	return server.Promote(ctx)
 }
 
+// Withdrawn is true once the server has been restarted, which is the only thing that forgets a request.
+func (promoter) Withdrawn(_ context.Context, _ string, order actions.Order, state pg.State) (bool, error) {
+	return state.Started != order.Holder, nil
+}
+
 func (promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Session, plan *actions.Plan) error {
 	managed, err := server.LooksManaged(ctx)
 	if managed {

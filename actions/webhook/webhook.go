@@ -84,7 +84,8 @@ func post[T any](ctx context.Context, s step, site string, header map[string]str
 }
 
 func (s step) do(ctx context.Context, move actions.Move) error {
-	return post(ctx, s, s.site(move), map[string]string{"Idempotency-Key": move.Service + "/" + move.Run.ID + "/" + move.Step}, own.FactsOf(move))
+	header := map[string]string{"Idempotency-Key": move.Service + "/" + move.Run.ID + "/" + move.Step}
+	return remote.Declined(post(ctx, s, s.site(move), header, own.FactsOf(move)))
 }
 
 // Fire implements actions.Hook. With a URL for each site, it calls the active one.

@@ -31,15 +31,18 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 		return &order{Request: monitor.Request{Command: command}, question: question}
 	}
 	const dryRun = "print the holds and the plan, and change nothing"
+	const discard = "go on although the other site's database lacks writes of the active one, and give those up"
 	const alone = "when etcd is lost: act from this member's own files, with its daemon stopped"
 
 	o := newOrder("failover", "Fail over?")
 	cmd := add(o, "Fail over to the other site now",
-		"Runs the plan by hand, whatever the probes say. It refuses while a hold stands, unless forced.\nIt works with the daemon down.",
+		"Runs the plan by hand, whatever the probes say. It refuses while a hold stands, unless forced.\n"+
+			"It takes over a run that is waiting or has halted. It works with the daemon down.",
 		`  failover-monitor failover --dry-run
   failover-monitor failover --reason "helsinki has no power"
   failover-monitor failover --force --reason "old primary is powered off; loss accepted"`)
 	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
+	cmd.Flags().BoolVar(&o.DiscardData, "discard-data", false, discard)
 	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
 	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
 
@@ -66,6 +69,7 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 	cmd.Flags().StringSliceVar(&o.Skip, "skip", nil, "go on without this `step`")
 	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
 	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
+	cmd.Flags().BoolVar(&o.DiscardData, "discard-data", false, discard)
 	_ = cmd.RegisterFlagCompletionFunc("skip", a.complete(func(c *config.Config) (names []string) {
 		for _, step := range c.Steps {
 			names = append(names, step.Name)
@@ -73,9 +77,22 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 		return names
 	}))
 
+	o = newOrder("abort", "Abort the run?")
+	cmd = add(o, "Call off a run that has not committed, and lift its fence",
+		"Refuses once a promotion may have been asked for. If the outage stands, it also pauses for an hour,\n"+
+			"or the run would begin again. With no run, it lifts a fence that was left on the active database.",
+		`  failover-monitor abort --reason "the provider says five more minutes"`)
+	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
+
+	o = newOrder("fence", "Fence the database of the site that is not active?")
+	cmd = add(o, "Stop the writes of the site that is not active",
+		"For two writable databases. The fence survives a restart, and destroys nothing.",
+		`  failover-monitor fence --reason "the old primary came back"`)
+	cmd.Flags().BoolVar(&o.Force, "force", false, "fence it although it may be the only database that takes writes")
+
 	o = newOrder("pause", "Pause automatic failover?")
 	cmd = add(o, "Stop automatic failover for a while",
-		"Probes and pages go on. The pause survives a restart and ends by itself.",
+		"Probes and pages go on. The pause survives a restart and ends by itself.\nIt drops a run that has not asked for its promotion.",
 		`  failover-monitor pause --for 2h --reason "network maintenance"`)
 	cmd.Flags().StringVar(&o.For, "for", "", "how long, as a `duration` such as 30m or 2h (required)")
 

@@ -13,9 +13,9 @@ import (
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/monitor"
-	"failover-monitor/internal/pg"
 	"failover-monitor/internal/remote"
 	"failover-monitor/internal/report"
+	"failover-monitor/internal/takeover"
 )
 
 // outline is the part of the estate that reading the stored state needs.
@@ -34,7 +34,9 @@ func outline(c *config.Config) *monitor.Estate {
 
 // replicator is a step that promotes a PostgreSQL replica. With one in the plan, the monitor
 // samples both servers and applies the holds that read replication.
-type replicator interface{ Server(site string) *pg.Server }
+type replicator interface {
+	Site(name string) *takeover.Site
+}
 
 func replicating(c *config.Config) replicator {
 	for _, step := range c.Steps {
@@ -59,7 +61,7 @@ func estate(c *config.Config) *monitor.Estate {
 			site.Probes = append(site.Probes, monitor.Probe{Name: p.Name, ID: p.ID, Trigger: p.Trigger, Check: p.Probe.Check})
 		}
 		if step := replicating(c); step != nil {
-			site.Database = step.Server(name)
+			site.Database = step.Site(name)
 		}
 		e.Sites[name] = site
 	}

@@ -34,12 +34,17 @@ type fault struct {
 	byProduct bool
 }
 
-const cureUnknown = "Repair the certificate, or the monitor's resolver, limits or credentials."
+const cureUnknown = "Repair the certificate, or the monitor's resolver, limits or credentials, or let the monitor through the firewall."
 
 var faults = []fault{
 	{
 		reason: TwoWritable, evidence: scene.twoWritable, atOnce: true, urgent: true,
-		cure: "Stop writes to the database of the site that is not active, now. Rows written there will have to be merged by hand.",
+		cure: `Stop writes at the site that is not active, now: failover-monitor fence --reason "...", or else pg_ctl stop on its server. ` +
+			"Rows written there will have to be merged by hand.",
+	},
+	{
+		reason: CannotWrite, evidence: scene.cannotWrite, urgent: true,
+		cure: `Undo the cause. To lift a fence that a run has left behind: failover-monitor abort --reason "..."`,
 	},
 	{
 		reason: Uncorroborated, evidence: scene.uncorroborated, atOnce: true, urgent: true,
@@ -55,7 +60,7 @@ var faults = []fault{
 	{reason: StandbyUnusable, evidence: scene.standbyUnusable, byProduct: true, cure: "Repair the standby's database. Until then a failover would be held."},
 	{
 		reason: PrimaryUnreadable, evidence: scene.primaryUnreadable, byProduct: true,
-		cure: "Check the path to the primary, and the monitor's password and grants. Until then a failover may be held.",
+		cure: "Check the path to the primary, the monitor's password and grants, or the setting that is named. Until then a failover may be held.",
 	},
 	{reason: ReplicationBroken, evidence: scene.replicationBroken, byProduct: true, cure: "Read the standby's PostgreSQL log, and restore streaming."},
 	{
@@ -122,6 +127,17 @@ func (c scene) twoWritable() string {
 	return fmt.Sprintf("two databases are writable: %s, which is active, and %s.", c.Active.Name, c.Standby.Name)
 }
 
+func (c scene) cannotWrite() string {
+	why := c.Active.Database.Unwritable
+	if c.Active.Database.Replica {
+		why = "it is a replica"
+	}
+	if why == "" {
+		return ""
+	}
+	return fmt.Sprintf("the database at %s takes no writes, although the site is active: %s.", c.Active.Name, why)
+}
+
 func (c scene) uncorroborated() string {
 	if c.verdict.Reason != Uncorroborated {
 		return ""
@@ -161,11 +177,7 @@ func (c scene) primaryUnreadable() string {
 		return ""
 	case !db.Reached:
 		return fmt.Sprintf("%s is unreachable (%s).", subject, db.Error)
-	case db.Replica:
-		return subject + " is a replica, although the site is active."
-	case db.Fenced:
-		return subject + " is fenced, although the site is active."
-	case db.Unfenceable != "":
+	case !db.Replica && db.Unfenceable != "":
 		return fmt.Sprintf("%s could not be fenced: %s.", subject, db.Unfenceable)
 	}
 	return ""

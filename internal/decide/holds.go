@@ -7,10 +7,19 @@ import (
 
 const override = `To fail over regardless: failover-monitor failover --force --reason "..."`
 
-const cureStreaming = "Stop or power off the old primary, and the hold lifts by itself. " + override
+// override names the command that gets past the verdict's holds.
+func (v Verdict) override() string {
+	if v.Discards != "" {
+		return `To fail over regardless, and give up the writes that the standby lacks: failover-monitor failover --force --discard-data --reason "..."`
+	}
+	return override
+}
+
+const cureStreaming = "Stop or power off the old primary, and the hold lifts by itself. "
 
 // holds returns what would stop a failover from the active site now, in the order of Holds.
-func holds(s Settings, st State, r Round, view sight, loss *time.Duration) []Finding {
+func holds(s Settings, st State, r Round, view sight, v Verdict) []Finding {
+	override := v.override()
 	var found []Finding
 	add := func(reason Reason, evidence, cure string) {
 		if evidence != "" {
@@ -34,13 +43,13 @@ func holds(s Settings, st State, r Round, view sight, loss *time.Duration) []Fin
 	}
 	if why := unready(st.Memory.Ledger, r.Standby); why != "" {
 		// The other two holds read the standby, so they have nothing to add.
-		add(StandbyNotReady, why, "Repair the standby's database. "+override)
+		add(StandbyNotReady, why, "Repair or rebuild the standby's database. "+override)
 		return found
 	}
 	if !s.PromoteWhileStreaming && !r.PowerFence {
-		add(StillStreaming, stillAlive(r), cureStreaming)
+		add(StillStreaming, stillAlive(r, v.Unsettled), cureStreaming+override)
 	}
-	add(DataLoss, tooMuchLoss(s, r, loss), "Restore replication, or accept the loss. "+override)
+	add(DataLoss, tooMuchLoss(s, r, v.Loss), "Restore replication, or accept the loss. "+override)
 	return found
 }
 
@@ -77,10 +86,8 @@ func unready(ledger Ledger, standby Site) string {
 		return fmt.Sprintf("%s is unreachable (%s).", subject, db.Error)
 	case !db.Replica:
 		return subject + " is not a replica."
-	case ledger.Cluster != "" && db.Cluster != ledger.Cluster:
-		return fmt.Sprintf("%s belongs to another cluster (%s, not %s).", subject, db.Cluster, ledger.Cluster)
-	case ledger.Cluster != "" && db.Timeline > ledger.Timeline:
-		return fmt.Sprintf("%s has diverged: it is on timeline %d and the primary on %d.", subject, db.Timeline, ledger.Timeline)
+	case ledger.apart(db) != "":
+		return fmt.Sprintf("%s %s.", subject, ledger.apart(db))
 	case db.ReplayPaused:
 		return subject + " has replay paused."
 	case db.Unpromotable != "":
@@ -90,13 +97,19 @@ func unready(ledger Ledger, standby Site) string {
 }
 
 // stillAlive says why promoting now could leave two writable databases, or returns "".
-func stillAlive(r Round) string {
+func stillAlive(r Round, unsettled bool) string {
 	primary, link := r.Active.Database, r.Standby.Database.Receiver
 	switch {
 	case primary.Fenceable():
 		return ""
 	case primary.Primary():
 		return fmt.Sprintf("the primary still answers, and we cannot fence it: %s.", primary.Unfenceable)
+	case primary.Reached:
+		return fmt.Sprintf("the server at %s answers as a replica, so the site is alive and may have a primary that we do not see.", r.Active.Name)
+	case primary.Answered:
+		return fmt.Sprintf("the primary is alive, since it answers, and we cannot fence it: %s.", primary.Error)
+	case unsettled:
+		return "the primary gave a sign of life a moment ago, and the standby may only be reconnecting."
 	case !link.Hears():
 		return ""
 	case link.Hidden:
@@ -105,6 +118,37 @@ func stillAlive(r Round) string {
 		return "the standby's link to the primary is open, wal_receiver_timeout = 0 makes silence meaningless, and we cannot fence the primary."
 	}
 	return fmt.Sprintf("the standby heard the primary %s ago, and we cannot fence the primary.", span(link.Silence))
+}
+
+// discards says why the standby's database is known to lack writes of the active one, beyond those that a lost primary had not yet sent.
+func discards(s Settings, ledger Ledger, r Round) string {
+	db, active := r.Standby.Database, r.Active.Database
+	say := func(why string) string {
+		return fmt.Sprintf("the database at %s %s, so it lacks writes that %s has taken.", r.Standby.Name, why, r.Active.Name)
+	}
+	switch known := ledger.Cluster != ""; {
+	case !db.Reached:
+	case r.Left && !known:
+		return say("was left behind by the last run, and has not been seen to follow since")
+	case db.Replica && ledger.apart(db) != "":
+		return say(ledger.apart(db))
+	case db.Replica && active.Primary() && !db.Receiver.Hears():
+		return say("is not streaming from a primary that is alive")
+	case db.Replica:
+	case active.Primary() || active.Answered || (known && (db.Cluster != ledger.Cluster || db.Timeline <= ledger.Timeline)):
+		return say("is a primary with a history of its own")
+	case len(ledger.Marks) > 0 && ledger.Alive.Sub(ledger.Marks[0].At) > s.MaxDataLoss:
+		return say("was promoted while the primary went on")
+	}
+	return ""
+}
+
+// DiscardHold is the hold on a person's order that the verdict's Discards makes.
+func (v Verdict) DiscardHold() Finding {
+	return Finding{
+		Reason: WouldDiscard, Evidence: v.Discards,
+		Cure: "Restore replication, or rebuild it as runbooks/failback.md shows. To give those writes up, add --discard-data.",
+	}
 }
 
 // tooMuchLoss says why promoting now would lose more than is allowed, or returns "".

@@ -35,7 +35,9 @@ type Round struct {
 	Active, Standby Site
 	Canaries        []Probe
 	Latched         bool
-	PausedUntil     time.Time
+	// Left is true if the standby is the site that the latched run moved away from.
+	Left        bool
+	PausedUntil time.Time
 	// PowerFence is true while the plan has a Fence step that has not failed.
 	PowerFence bool
 }
@@ -76,19 +78,23 @@ type Database struct {
 	// Reached is false when the sample could not be taken; Error then says why.
 	Reached bool
 	Error   string
+	// Answered is true if that error came from a server which is alive. Closed adds that it takes no session at all.
+	Answered, Closed bool
 
 	Replica bool
 	// Cluster is the system identifier, which a physical replica shares with its primary.
 	Cluster  string
 	Timeline int
-	// Position is the WAL that the server holds on disk, replayed or not.
-	Position     uint64
-	ReplayPaused bool
-	Receiver     Receiver
+	// Position is the WAL that the server holds on disk, of which a replica has Replayed some.
+	Position, Replayed uint64
+	ReplayPaused       bool
+	Receiver           Receiver
 
-	// Fenced is true while our fence is in force.
-	Fenced bool
-	// Unfenceable says why we could not fence the server, or is empty.
+	// Marked is true while any part of our fence is in place, and Fenced while no client can get past it.
+	Marked, Fenced bool
+	// Unwritable says why an ordinary client could not commit on the server as a primary, or is empty.
+	Unwritable string
+	// Unfenceable says why a fence could not be relied on to stop the server's commits, or is empty.
 	Unfenceable string
 	// Unpromotable says why promoting the server would not give a database that commits, or is empty.
 	Unpromotable string
@@ -101,6 +107,8 @@ type Receiver struct {
 	Hidden bool
 	// Silence is the age of the last message. Timeout is wal_receiver_timeout.
 	Silence, Timeout time.Duration
+	// Retry is the time between attempts to reconnect.
+	Retry time.Duration
 	// SenderPosition is the primary's position according to that message.
 	SenderPosition uint64
 }
@@ -116,6 +124,9 @@ func (r Receiver) Hears() bool {
 	}
 	return r.Hidden || r.Timeout == 0 || r.Silence <= r.Timeout/2+min(pingSlack, r.Timeout/2)
 }
+
+// Alive reports whether the server said anything at all.
+func (d Database) Alive() bool { return d.Reached || d.Answered }
 
 // Primary reports whether the server answered and is not a replica.
 func (d Database) Primary() bool { return d.Reached && !d.Replica }
@@ -141,7 +152,7 @@ func (s Site) witnesses() []Probe {
 	return filter(s.Probes, func(p Probe) bool { return !p.Trigger && p.Health == Down })
 }
 
-func (s Site) answered() bool { return s.Database.Reached || anyAnswered(s.Probes) }
+func (s Site) answered() bool { return s.Database.Alive() || anyAnswered(s.Probes) }
 
 // outsideAnswered reports whether anything outside the active site spoke.
 func (r Round) outsideAnswered() bool { return r.Standby.answered() || anyAnswered(r.Canaries) }

@@ -23,6 +23,7 @@ type State struct {
 	lastRound time.Time // when the previous round began
 	failures  int
 	since     time.Time
+	silence   silence
 	blind     int            // consecutive blind rounds
 	episodes  []time.Time    // when recent streaks of failures began
 	faults    map[Reason]int // consecutive rounds with each fault
@@ -40,16 +41,22 @@ func Next(s Settings, st State, r Round) (State, Verdict) {
 		blind: !r.Latched && r.Active.Trigger().Health == Down && !r.Active.answered() && !r.outsideAnswered(),
 	}
 	st.Memory.Seen = remember(st.Memory.Seen, r)
+	if site := st.Memory.Ledger.Site; site != "" && site != r.Active.Name {
+		st.Memory.Ledger = Ledger{}
+	}
 	if s.Database && view.clear() {
 		st.Memory.Ledger = st.Memory.Ledger.after(s, r)
 	}
-	st.count(s, r, view)
+	if unbroken := st.count(s, r, view); s.Database {
+		st.silence = st.silence.after(r, unbroken && view.clear(), st.failures)
+	}
 
 	v := Verdict{Failures: st.failures, Since: st.since}
 	if s.Database {
-		v.Loss = st.Memory.Ledger.loss(r.Standby.Database)
+		v.Loss, v.Discards = st.Memory.Ledger.loss(r.Standby.Database), discards(s, st.Memory.Ledger, r)
+		v.Unsettled = st.silence.rounds > 0 && !st.silence.lasted(s, r, st.since)
 	}
-	v.Holds = holds(s, st, r, view, v.Loss)
+	v.Holds = holds(s, st, r, view, v)
 	st.conclude(s, r, view, &v)
 	st.judgeFaults(s, r, view, &v)
 	return st, v
@@ -78,8 +85,8 @@ func remember(seen map[string]bool, r Round) map[string]bool {
 	return all
 }
 
-// count advances the streak of failures. A gap in our own rounds starts it afresh.
-func (st *State) count(s Settings, r Round, view sight) {
+// count advances the streak of failures. A gap in our own rounds starts it afresh, and makes it report false.
+func (st *State) count(s Settings, r Round, view sight) bool {
 	gap := !st.lastRound.IsZero() && elapsed(st.lastRound, r.Start) > 2*s.Interval+max(s.Timeout, time.Second)
 	st.lastRound = r.Start
 	st.blind++
@@ -100,6 +107,7 @@ func (st *State) count(s Settings, r Round, view sight) {
 	for len(st.episodes) > 0 && r.Start.Sub(st.episodes[0]) > flapWindow(s) {
 		st.episodes = st.episodes[1:]
 	}
+	return !gap
 }
 
 // Stops lists the reasons that page because a failover is due and is not happening.

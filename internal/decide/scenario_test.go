@@ -220,6 +220,7 @@ func (w *world) databases() (primary, standby decide.Database) {
 	primary = decide.Database{Reached: true, Cluster: "7001", Timeline: 1, Position: w.written, Fenced: w.primary == "fenced"}
 	standby = decide.Database{Reached: true, Replica: true, Cluster: "7001", Timeline: 1, Position: w.received, ReplayPaused: w.standby == "paused"}
 	silence := w.now.Sub(w.heard)
+	standby.Receiver = decide.Receiver{Timeout: w.receiverTimeout, Retry: 5 * time.Second}
 	if w.link != "closed" && (w.receiverTimeout == 0 || silence < w.receiverTimeout) {
 		standby.Receiver = decide.Receiver{Running: true, Silence: silence, Timeout: w.receiverTimeout, SenderPosition: w.received}
 	}
@@ -234,6 +235,14 @@ func (w *world) databases() (primary, standby decide.Database) {
 		primary = decide.Database{Error: "no answer"}
 	case "unfenceable":
 		primary.Unfenceable = "a grant is missing"
+	case "recovering":
+		primary = decide.Database{Error: "the database system is in recovery mode", Answered: true, Closed: true}
+	case "read-only":
+		primary.Unwritable = "default_transaction_read_only is on"
+	case "restored":
+		primary.Timeline, primary.Position = 2, 1
+	case "rolled-back":
+		primary.Position = 1
 	}
 	switch w.standby {
 	case "unreachable":
@@ -244,6 +253,9 @@ func (w *world) databases() (primary, standby decide.Database) {
 		standby.Cluster = "9009"
 	case "diverged":
 		standby.Timeline = 2
+	case "rebuilt":
+		standby.Timeline, standby.Position = primary.Timeline, primary.Position
+		standby.Receiver.SenderPosition = primary.Position
 	case "unpromotable":
 		standby.Unpromotable = "a grant is missing"
 	}

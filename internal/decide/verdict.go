@@ -29,6 +29,9 @@ const (
 // Holds lists every hold.
 var Holds = []Reason{Latched, Paused, NeverSeenHealthy, Blind, StandbyNotReady, StillStreaming, DataLoss, NoQuorum}
 
+// WouldDiscard holds a person's order, even a forced one. Wherever it applies, another hold stops the rule.
+const WouldDiscard Reason = "would_discard"
+
 // Reasons once the rule is met and no hold stands, one for each mode.
 const (
 	Confirmed        Reason = "confirmed"
@@ -48,6 +51,7 @@ const (
 	CertificateExpiring Reason = "certificate_expiring"
 	NothingOutside      Reason = "nothing_outside"
 	TwoWritable         Reason = "two_writable"
+	CannotWrite         Reason = "cannot_write"
 )
 
 // Finding is a hold or a fault, with its evidence and what a person can do about it.
@@ -78,6 +82,10 @@ type Verdict struct {
 	Faults []Finding
 	// Loss is the span of writes that the standby lacks. It is nil when we cannot tell.
 	Loss *time.Duration
+	// Discards says which of the active site's writes a move would knowingly leave behind, or is empty.
+	Discards string
+	// Unsettled is true while the primary gives no sign of life, and has not yet been silent for long enough.
+	Unsettled bool
 
 	// Raise is what a person should have been paged about by now, and Clear is what
 	// is known to be over. A reason in neither is undecided, and its page stays as it is.

@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"maps"
 	"os"
@@ -27,6 +29,8 @@ const repository = "../.."
 // bin is a folder with both programs, built as the tests are: with the race detector if it is on.
 var bin, binary string
 
+var program = flag.String("program", "", "the failover-monitor to test, in place of one built from this tree")
+
 func buildFlags() []string {
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		return []string{"build", "-race"}
@@ -39,7 +43,8 @@ func TestMain(m *testing.M) {
 	if bin, err = os.MkdirTemp("", "failover-bin-"); err != nil {
 		panic(err)
 	}
-	binary = filepath.Join(bin, "failover-monitor")
+	flag.Parse()
+	binary = cmp.Or(*program, filepath.Join(bin, "failover-monitor"))
 	code := 1
 	if output, err := exec.Command("go", append(buildFlags(), "-o", bin+"/", repository+"/cmd/...")...).CombinedOutput(); errors.Join(err, os.Chmod(bin, 0o755)) != nil {
 		fmt.Printf("cannot build: %v\n%s", err, output)
@@ -277,6 +282,32 @@ func (r *rig) lost(client *lab.Client, survivor *lab.Site) int {
 	r.ok(err)
 	r.t.Logf("the client saw %+v", outcome)
 	return outcome.Lost
+}
+
+// writable reports whether a site acknowledges a write of a client that insists. One that hangs for a second is not acknowledged.
+func (r *rig) writable(site *lab.Site) bool {
+	ctx, cancel := context.WithTimeout(r.ctx, time.Second)
+	defer cancel()
+	return site.Commit(ctx) == nil
+}
+
+// stubborn starts a client that insists on writing to one site.
+func (r *rig) stubborn(site *lab.Site) *lab.Client {
+	return r.write(lab.Load{Route: func() *lab.Site { return site }, Writers: 2, Pause: 2 * time.Millisecond, Insist: true})
+}
+
+// firstGrants leaves the monitor's role with only what the first release asked for.
+func (r *rig) firstGrants() {
+	r.t.Helper()
+	r.sql(r.east, "REVOKE ALTER SYSTEM ON PARAMETER local_preload_libraries FROM failover")
+}
+
+// restart gives a site's server options on its command line.
+func (r *rig) restart(site *lab.Site, options string) {
+	r.t.Helper()
+	site.Postgres.Options = options
+	r.ok(site.Postgres.Restart(r.ctx))
+	r.ok(r.west.Postgres.AwaitTrue(r.ctx, lab.Streaming))
 }
 
 // untouched fails if anything in production has changed.

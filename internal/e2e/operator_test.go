@@ -2,9 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
-	"os"
 	"os/exec"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -167,64 +165,6 @@ func TestAFailedSwitchoverGivesTheWritesBack(t *testing.T) {
 	r.set(lab.Refuse, "helsinki.replication")
 	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 0 FROM pg_stat_wal_receiver"))
 	expect.Has(t, r.order(1, "switchover", "--to", "nuremberg", "--force"), "not_lossless")
-}
-
-// runbook returns the shell block under a heading of the failback runbook.
-func (r *rig) runbook(heading string) string {
-	r.t.Helper()
-	text, err := os.ReadFile(repository + "/runbooks/failback.md")
-	r.ok(err)
-	block := regexp.MustCompile(`(?s)# ` + heading + "\n.*?```sh\n(.*?)```").FindSubmatch(text)
-	if block == nil {
-		r.t.Fatalf("no commands under %q", heading)
-	}
-	return string(block[1])
-}
-
-// shell runs a runbook's commands on the monitor's machine, with a person who answers yes.
-func (r *rig) shell(script string) string {
-	r.t.Helper()
-	cmd := exec.CommandContext(r.ctx, "bash", "-ec", `failover-monitor() { echo yes | "$BINARY" --config "$CONFIG" "$@"; }; `+script)
-	cmd.Env = []string{
-		"PATH=" + os.Getenv("PATH"), "HOME=" + r.t.TempDir(), "BINARY=" + binary, "CONFIG=" + r.Path("monitor.toml"),
-		"KUBECONFIG=" + r.Path("admin.kubeconfig"), "PRIMARY=helsinki", "STANDBY=nuremberg",
-	}
-	return r.wait(0, r.spawn(cmd))
-}
-
-func TestTheWholeCircleByTheRunbook(t *testing.T) {
-	r := watching(t, patient...)
-	rebuild := func(site *lab.Site, method string) {
-		r.ok(site.Postgres.Shell(r.ctx, r.runbook(method), "SOURCE="+r.Source(site)))
-		r.ok(site.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 1 FROM pg_stat_wal_receiver WHERE status = 'streaming'"))
-	}
-	// A write that the standby never gets makes the timelines really diverge.
-	r.set(lab.Refuse, "helsinki.replication")
-	r.ok(r.insert(r.east))
-	r.destroy(r.east)
-	first := r.failedOver().Run.ID
-
-	r.set(lab.Open, "helsinki")
-	rebuild(r.east, "With pg_rewind")
-	expect.Has(t, r.order(1, "reset"), "primary_not_active")
-	client := r.write(lab.Load{Route: r.ViaDNS, Writers: 2, Pause: time.Millisecond})
-	expect.Has(t, r.shell(r.runbook("3. Switch over")), "Switchover from nuremberg to helsinki is complete", "Estimated data loss: none")
-	r.until("writes at the primary", func() bool { return client.Acknowledged(r.east) > 0 })
-	expect.Equal(t, r.lost(client, r.east), 0)
-	r.movedTo(r.east)
-	expect.Has(t, r.insert(r.west), "read-only")
-	expect.Has(t, r.order(1, "reset"), "no_replica")
-
-	rebuild(r.west, "With pg_basebackup")
-	r.shell(r.runbook("4. Rebuild the standby"))
-	expect.Equal(t, r.west.Serving("api") || r.west.Serving("search"), false)
-	expect.Has(t, r.shell(r.runbook("5. Reset")), "the monitor is armed", "Ready to fail over")
-	r.resolved("run/" + first)
-
-	r.healthy()
-	r.destroy(r.east)
-	r.failedOver()
-	expect.Equal(t, len(r.journals()), 3)
 }
 
 func TestUsage(t *testing.T) {

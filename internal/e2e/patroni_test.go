@@ -5,55 +5,170 @@ import (
 	"net/http"
 	"strings"
 	"testing"
-	"time"
 
 	"failover-monitor/internal/lab"
 	"failover-monitor/internal/lab/expect"
 )
 
-func TestPatroni(t *testing.T) {
-	r := newRig(t, patient...)
+// patroniRig has two members at each site, the leader first.
+type patroniRig struct {
+	*rig
+	easts, wests []*lab.Patroni
+}
+
+func newPatroniRig(t *testing.T) patroniRig {
+	r := patroniRig{rig: newRig(t, patient...)}
 	etcd, err := r.StartEtcd(1, "--enable-v2")
 	r.ok(err)
-	eastAPI, err := r.StartPatroni(r.ctx, r.east, etcd[0])
+	r.easts, err = r.StartPatroni(r.ctx, r.east, etcd[0])
 	r.ok(err)
-	westAPI, err := r.StartPatroni(r.ctx, r.west, etcd[0])
+	r.wests, err = r.StartPatroni(r.ctx, r.west, etcd[0])
 	r.ok(err)
-	r.until("a standby leader", func() bool { return strings.Contains(r.request(direct, westAPI+"/standby-leader", "", ""), "HTTP 200") })
-	expect.Has(t, r.cli(0, "check"), "looks managed by Patroni")
+	t.Cleanup(func() {
+		for _, member := range append(r.easts, r.wests...) {
+			if log := member.Output(); t.Failed() {
+				t.Logf("%s said:\n%s", member.Name, log[max(0, len(log)-2500):])
+			}
+		}
+	})
+	r.is(r.wests[0], "standby-leader")
+	return r
+}
 
-	use := func(password string) {
-		step := fmt.Sprintf("kind = \"patroni\"\nusername = \"admin\"\npassword = %q\nurls = { helsinki = [%q], nuremberg = [\"http://127.0.0.1:1\", %q] }", password, eastAPI, westAPI)
-		r.ok(r.Configure(append([]string{`kind = "postgres"`, step}, patient...)...))
-	}
-	use("mistaken")
+// use configures the patroni step, with keys added to it and edits to the rest.
+func (r patroniRig) use(password, keys string, edits ...string) {
+	step := fmt.Sprintf("kind = \"patroni\"\nusername = \"admin\"\npassword = %q\n%s\nurls = { helsinki = [%q, %q], nuremberg = [\"http://127.0.0.1:1\", %q, %q] }",
+		password, keys, r.easts[0].API, r.easts[1].API, r.wests[0].API, r.wests[1].API)
+	r.ok(r.Configure(append(append([]string{`kind = "postgres"`, step}, patient...), edits...)...))
+}
+
+func (r patroniRig) watch(edits ...string) {
+	r.use("${PG_PASSWORD}", "", edits...)
+	r.start()
+	r.healthy()
+}
+
+func (r patroniRig) is(member *lab.Patroni, role string) {
+	r.t.Helper()
+	r.ok(lab.Await(r.ctx, func() error { _, err := member.Call(r.ctx, http.MethodGet, "/"+role, ""); return err }))
+}
+
+func (r patroniRig) patch(member *lab.Patroni, change string) {
+	r.t.Helper()
+	_, err := member.Call(r.ctx, http.MethodPatch, "/config", change)
+	r.ok(err)
+}
+
+func (r patroniRig) config(member *lab.Patroni) string {
+	r.t.Helper()
+	config, err := member.Call(r.ctx, http.MethodGet, "/config", "")
+	r.ok(err)
+	return config
+}
+
+func TestPatroni(t *testing.T) {
+	r := newPatroniRig(t)
+	expect.Has(t, r.cli(0, "check"), "looks managed by Patroni")
+	r.use("mistaken", "")
 	expect.Has(t, r.cli(1, "check"), "FAIL patroni", "HTTP 401")
-	use("${PG_PASSWORD}")
+	r.use("${PG_PASSWORD}", "")
 	expect.Has(t, r.cli(0, "--dry-run", "--simulate-failure"), "remove standby_cluster")
 	r.untouched()
 
 	// The web tier fails under a busy client, so the old leader is fenced first.
-	r.start()
-	r.healthy()
-	client := r.write(lab.Load{Route: func() *lab.Site { return r.east }, Writers: 2, Pause: 2 * time.Millisecond, Insist: true})
+	r.watch()
+	client := r.stubborn(r.east)
 	r.east.Sick.Store(true)
 	r.failedOver()
-	r.until("a leader", func() bool { return strings.Contains(r.request(direct, westAPI+"/primary", "", ""), "HTTP 200") })
+	r.is(r.wests[0], "primary")
 	r.rounds(2) // Patroni has had turns in which to lift the fence.
 	expect.Equal(t, r.lost(client, r.west), 0)
 	expect.Has(t, r.insert(r.east), "read-only")
 
-	// Back again: the old cluster becomes a standby cluster, as the runbook says.
+	// Back again: the old cluster follows the new one, as the runbook says.
 	r.east.Sick.Store(false)
 	_, port, _ := strings.Cut(r.Links["nuremberg.replication"].Address(), ":")
-	change := `{"standby_cluster": {"host": "127.0.0.1", "port": ` + port + `}, "postgresql": {"use_pg_rewind": true, "remove_data_directory_on_rewind_failure": true}}`
-	patch, err := http.NewRequestWithContext(r.ctx, http.MethodPatch, eastAPI+"/config", strings.NewReader(change))
-	r.ok(err)
-	patch.SetBasicAuth("admin", r.Env["PG_PASSWORD"])
-	response, err := direct.Do(patch)
-	r.ok(err)
-	r.ok(response.Body.Close())
-	r.ok(r.east.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 1 FROM pg_stat_wal_receiver WHERE status = 'streaming' AND received_tli > 1 AND latest_end_lsn = flushed_lsn"))
+	r.patch(r.easts[0], `{"standby_cluster": {"host": "127.0.0.1", "port": `+port+`, "restore_command": null},
+"postgresql": {"use_pg_rewind": true, "remove_data_directory_on_rewind_failure": true}}`)
+	r.ok(r.east.Postgres.AwaitTrue(r.ctx, lab.Streaming+" AND received_tli > 1 AND latest_end_lsn = flushed_lsn"))
+	r.is(r.easts[0], "standby-leader")
 	r.order(0, "switchover", "--to", "helsinki")
 	r.movedTo(r.east)
+}
+
+func TestPatroniIsFencedAsAClusterThroughASlowPromotion(t *testing.T) {
+	r := newPatroniRig(t)
+	r.patch(r.wests[0], `{"postgresql": {"recovery_conf": {"recovery_end_command": "sleep 13"}}}`)
+	r.ok(r.west.Postgres.Set(r.ctx, "recovery_end_command = 'sleep 13'"))
+	r.watch()
+	client := r.stubborn(r.east)
+	expect.Has(t, r.order(0, "switchover", "--to", "nuremberg"), "is complete", "Estimated data loss: none")
+	r.movedTo(r.west)
+	expect.Equal(t, r.lost(client, r.west), 0)
+
+	r.easts[0].Stop()
+	r.is(r.easts[1], "leader")
+	r.rounds(1)
+	expect.Has(t, r.easts[1].Postgres.Exec(r.ctx, "app", "BEGIN READ WRITE"), "during recovery")
+}
+
+func TestAPausedPatroniGetsNoOrder(t *testing.T) {
+	r := newPatroniRig(t)
+	r.watch()
+	r.patch(r.wests[0], `{"pause": true}`)
+	expect.Has(t, r.cli(1, "check"), "paused")
+	r.order(1, "switchover", "--to", "nuremberg", "--force")
+	r.east.Sick.Store(true)
+	r.held("standby_not_ready", "paused")
+	expect.Has(t, r.config(r.wests[0]), "standby_cluster")
+	r.ok(r.insert(r.east))
+
+	r.patch(r.wests[0], `{"pause": null}`)
+	r.lifts("standby_not_ready")
+	expect.Equal(t, r.writable(r.east), false)
+}
+
+func TestPatronisSynchronousModeIsLeftToIt(t *testing.T) {
+	r := newPatroniRig(t)
+	for _, leader := range []*lab.Patroni{r.easts[0], r.wests[0]} {
+		r.patch(leader, `{"synchronous_mode": true}`)
+	}
+	const synchronous = "SELECT current_setting('synchronous_standby_names') LIKE '%-2%'"
+	r.ok(r.east.Postgres.AwaitTrue(r.ctx, synchronous))
+	r.watch()
+	r.outlastSilence()
+	r.set(lab.Blackhole, "helsinki.replication")
+	expect.Has(t, r.order(1, "switchover", "--to", "nuremberg"), "lifted the fence")
+	r.set(lab.Open, "helsinki.replication")
+	expect.Lacks(t, r.autoConf(r.east), "synchronous_standby_names")
+	r.ok(r.east.Postgres.AwaitTrue(r.ctx, synchronous))
+	r.easts[1].Stop()
+	r.ok(r.insert(r.east))
+
+	r.healthy()
+	r.order(0, "switchover", "--to", "nuremberg")
+	expect.Lacks(t, r.autoConf(r.west), "synchronous_standby_names")
+	r.ok(r.west.Postgres.AwaitTrue(r.ctx, synchronous))
+}
+
+func TestPatronisLeaderIsFollowed(t *testing.T) {
+	r := newPatroniRig(t)
+	r.watch("@"+r.Links["helsinki.db"].Address(), "@"+r.easts[1].Postgres.Address(), "@"+r.Links["nuremberg.db"].Address(), "@"+r.wests[1].Postgres.Address())
+	expect.Has(t, r.cli(0, "--dry-run", "--simulate-failure"), r.west.Postgres.Address()+": replica at")
+
+	// A leader that cannot be followed fails check.
+	hba := func(edit string) {
+		r.ok(r.west.Postgres.Shell(r.ctx, `sed -i '`+edit+`' "$PGDATA/pg_hba.conf"; pg_ctl reload`))
+	}
+	hba("1i host all failover all reject")
+	expect.Has(t, r.cli(1, "check"), "the postgres URL does not reach the leader nuremberg-1")
+	hba("1d")
+
+	// The site is alive while a member could take over, although the leader and the web tier are gone.
+	r.healthy()
+	r.ok(r.easts[0].Kill(r.ctx))
+	r.set(lab.Refuse, "helsinki")
+	r.held("still_streaming", "alive")
+	r.ok(r.easts[1].Kill(r.ctx))
+	r.lifts("still_streaming")
 }

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -16,13 +17,15 @@ type Client struct {
 	writers sync.WaitGroup
 
 	mu    sync.Mutex
-	acks  []ack
+	acks  []Ack
 	count map[*Site]int
 }
 
-type ack struct {
-	id int64
-	at time.Time
+// Ack is a row that a site has acknowledged.
+type Ack struct {
+	ID   int64
+	At   time.Time
+	Site *Site
 }
 
 // Load describes a client.
@@ -32,10 +35,12 @@ type Load struct {
 	// Else, if set, is tried in turns with the route, as by a connection string with two hosts.
 	Else    *Site
 	Writers int
-	// Pause is the time between one writer's rows.
-	Pause time.Duration
+	// Pause is the time between one writer's rows, and Retry the time after a failure, by default 10 ms.
+	Pause, Retry time.Duration
 	// Insist makes each transaction ask for read-write, as some drivers do.
 	Insist bool
+	// Role is app unless set.
+	Role string
 }
 
 // lastID is shared, so that several clients can write to one table.
@@ -58,11 +63,11 @@ func Write(ctx context.Context, load Load) *Client {
 			pool := pool{}
 			for ctx.Err() == nil {
 				for _, site := range []*Site{load.Route(), load.Else} {
-					if conn := pool.get(ctx, site); conn != nil {
+					if conn := pool.get(ctx, site, cmp.Or(load.Role, "app")); conn != nil {
 						c.write(ctx, load, site, conn)
 					}
 				}
-				time.Sleep(10 * time.Millisecond)
+				time.Sleep(cmp.Or(load.Retry, 10*time.Millisecond))
 			}
 		})
 	}
@@ -72,34 +77,58 @@ func Write(ctx context.Context, load Load) *Client {
 // pool is one writer's connections. They last until the server or the client ends them.
 type pool map[*Site]*pgx.Conn
 
-func (p pool) get(ctx context.Context, site *Site) *pgx.Conn {
+func (p pool) get(ctx context.Context, site *Site, role string) *pgx.Conn {
 	if conn := p[site]; site == nil || (conn != nil && !conn.IsClosed()) {
 		return conn
 	}
-	conn, err := site.Postgres.Connect(ctx, "app")
+	conn, err := site.Postgres.Connect(ctx, role)
 	if err != nil {
 		return nil
 	}
-	// Closing the socket sends no cancel request, which would turn a waiting commit into a success.
-	socket := conn.PgConn().Conn()
-	context.AfterFunc(ctx, func() { _ = socket.Close() })
+	hangUpWith(ctx, conn)
 	p[site] = conn
 	return conn
 }
 
-// write goes on until a row fails or the route changes.
-func (c *Client) write(ctx context.Context, load Load, site *Site, conn *pgx.Conn) {
+// hangUpWith closes the socket when ctx ends. That sends no cancel request, which would turn a waiting commit into a success.
+func hangUpWith(ctx context.Context, conn *pgx.Conn) {
+	socket := conn.PgConn().Conn()
+	context.AfterFunc(ctx, func() { _ = socket.Close() })
+}
+
+// Commit fails unless the site acknowledges, before ctx ends, a write of an application that insists.
+func (s *Site) Commit(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	conn, err := s.Postgres.Connect(ctx, "app")
+	if err != nil {
+		return err
+	}
+	hangUpWith(ctx, conn)
+	return insert(ctx, conn, lastID.Add(1), true)
+}
+
+func insert(ctx context.Context, conn *pgx.Conn, id int64, insist bool) error {
 	statement := "INSERT INTO orders VALUES ($1)"
-	if load.Insist {
+	if insist {
 		statement = "BEGIN READ WRITE; " + statement + "; COMMIT"
 	}
+	_, err := conn.Exec(context.WithoutCancel(ctx), statement, pgx.QueryExecModeSimpleProtocol, id)
+	if err != nil && conn.PgConn().TxStatus() != 'I' {
+		_, _ = conn.Exec(context.WithoutCancel(ctx), "ROLLBACK")
+	}
+	return err
+}
+
+// write goes on until a row fails or the route changes.
+func (c *Client) write(ctx context.Context, load Load, site *Site, conn *pgx.Conn) {
 	for site == load.Else || load.Route() == site {
 		id := lastID.Add(1)
-		if _, err := conn.Exec(context.WithoutCancel(ctx), statement, pgx.QueryExecModeSimpleProtocol, id); err != nil {
+		if insert(ctx, conn, id, load.Insist) != nil {
 			return
 		}
 		c.mu.Lock()
-		c.acks = append(c.acks, ack{id, time.Now()})
+		c.acks = append(c.acks, Ack{id, time.Now(), site})
 		c.count[site]++
 		c.mu.Unlock()
 		time.Sleep(load.Pause)
@@ -128,16 +157,22 @@ type Outcome struct {
 	Downtime time.Duration
 }
 
-// Outcome stops the client and compares its acknowledgements with a site's database.
-func (c *Client) Outcome(ctx context.Context, survivor *Site) (Outcome, error) {
+// Missing stops the client, and returns the acknowledged rows that a site's database lacks.
+func (c *Client) Missing(ctx context.Context, survivor *Site) ([]Ack, error) {
 	c.Stop()
 	present, err := Query[[]int64](ctx, survivor.Postgres, "SELECT coalesce(array_agg(id ORDER BY id), '{}') FROM orders")
-	outcome := Outcome{Acknowledged: len(c.acks)}
+	return slices.DeleteFunc(slices.Clone(c.acks), func(a Ack) bool {
+		_, found := slices.BinarySearch(present, a.ID)
+		return found
+	}), err
+}
+
+// Outcome stops the client and compares its acknowledgements with a site's database.
+func (c *Client) Outcome(ctx context.Context, survivor *Site) (Outcome, error) {
+	missing, err := c.Missing(ctx, survivor)
+	outcome := Outcome{Acknowledged: len(c.acks), Lost: len(missing)}
 	for i, a := range c.acks {
-		if _, found := slices.BinarySearch(present, a.id); !found {
-			outcome.Lost++
-		}
-		outcome.Downtime = max(outcome.Downtime, a.at.Sub(c.acks[max(0, i-1)].at))
+		outcome.Downtime = max(outcome.Downtime, a.At.Sub(c.acks[max(0, i-1)].At))
 	}
 	return outcome, err
 }

@@ -13,7 +13,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -42,6 +41,7 @@ type Lab struct {
 	// Member is the monitor's name in a cluster, and cluster its [cluster] table.
 	Member, cluster string
 
+	tools      tools
 	ports      *ports
 	adminToken string
 	cleanup    []func()
@@ -57,6 +57,10 @@ type Site struct {
 	Kubernetes *standin.Kubernetes
 	// Sick makes the web tier answer 503.
 	Sick atomic.Bool
+	// Writes makes each health check write a row, and answer 503 if it cannot.
+	Writes atomic.Bool
+	// Bars makes the web tier turn the monitor away with this status, while it serves everyone else.
+	Bars atomic.Int32
 
 	certificate []byte
 	kubeToken   string
@@ -73,8 +77,8 @@ func Start(ctx context.Context) (*Lab, error) {
 }
 
 func (l *Lab) start(ctx context.Context) error {
-	t, err := findTools()
-	if err != nil {
+	var err error
+	if l.tools, err = findTools(); err != nil {
 		return err
 	}
 	if l.Dir, err = os.MkdirTemp("", "failover-lab-"); err != nil {
@@ -98,7 +102,7 @@ func (l *Lab) start(ctx context.Context) error {
 	err = errors.Join(
 		os.Chmod(l.Dir, 0o711), // The databases' owner must get through.
 		l.Serve("cloudflare", l.Cloudflare), l.Serve("pagerduty", l.PagerDuty), l.Serve("slack", l.Slack),
-		l.build(t, l.Primary, 2), l.build(t, l.Standby, 0))
+		l.build(l.Primary, 2), l.build(l.Standby, 0))
 	if err != nil {
 		return err
 	}
@@ -116,7 +120,7 @@ func (l *Lab) start(ctx context.Context) error {
 	return l.Configure()
 }
 
-func (l *Lab) build(t tools, site *Site, replicas int32) error {
+func (l *Lab) build(site *Site, replicas int32) error {
 	const startUp = 200 * time.Millisecond
 	site.kubeToken = rand.Text()
 	site.Vault = standin.NewVault(l.Env["VAULT_ROLE_ID"], l.Env["VAULT_SECRET_ID"])
@@ -125,10 +129,9 @@ func (l *Lab) build(t tools, site *Site, replicas int32) error {
 		site.Kubernetes.Put(standin.Workload{Resource: resource, Name: name, Image: name + ":1.4", Replicas: replicas, StartUp: startUp})
 	}
 	var err error
-	if site.Postgres, err = newPostgres(t, filepath.Join(l.Dir, site.Name), l.ports.take(), l.Env["PG_PASSWORD"]); err != nil {
+	if site.Postgres, err = l.newServer(site.Name); err != nil {
 		return err
 	}
-	l.cleanup = append(l.cleanup, site.Postgres.close)
 
 	kubernetes := l.server(site.Kubernetes)
 	kubernetes.StartTLS()
@@ -145,8 +148,10 @@ func (s *Site) Serving(workload string) bool {
 }
 
 func (s *Site) health(workload string) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) {
-		if !s.Serving(workload) {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if status := s.Bars.Load(); status != 0 {
+			w.WriteHeader(int(status))
+		} else if !s.Serving(workload) || (s.Writes.Load() && s.Commit(r.Context()) != nil) {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		}
 	}
@@ -230,7 +235,7 @@ func (l *Lab) Source(site *Site) string {
 
 // Rebuild makes a site's database a new replica of the other's, and opens the site's links.
 func (l *Lab) Rebuild(ctx context.Context, site *Site) error {
-	return errors.Join(site.Postgres.clone(ctx, l.Source(site)), l.Set(Open, site.Name))
+	return errors.Join(site.Postgres.clone(ctx, l.Other(site).Postgres, l.Links[l.Other(site).Name+".replication"].Address()), l.Set(Open, site.Name))
 }
 
 // Resolve returns the site that api.example.com points at, or nil.

@@ -42,6 +42,13 @@ func newLink(port int, target string) (*Link, error) {
 // Address is where to connect.
 func (l *Link) Address() string { return loopback(l.port) }
 
+// Flowing reports whether the link is open and carries a connection.
+func (l *Link) Flowing() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.mode == Open && len(l.conns) > 0
+}
+
 // Set changes the link's condition.
 func (l *Link) Set(mode Mode) error {
 	l.mu.Lock()

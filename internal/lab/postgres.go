@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
-	"syscall"
 
 	"github.com/jackc/pgx/v5"
 
@@ -30,6 +29,11 @@ wal_retrieve_retry_interval = 200ms
 
 // Postgres is one real server.
 type Postgres struct {
+	// Options go on the server's command line at each start.
+	Options string
+	// Pooler, if set, is where the application connects.
+	Pooler string
+
 	tools    tools
 	dir      string
 	port     int
@@ -77,22 +81,17 @@ func (p *Postgres) Spawn(script string) (*Process, error) {
 	return Spawn(p.command(context.Background(), script))
 }
 
-// Kill is Crash at once: it returns as soon as it has sent the signal.
-func (p *Postgres) Kill() error {
-	text, err := os.ReadFile(filepath.Join(p.dir, "data", "postmaster.pid"))
-	var pid int
-	if err == nil {
-		_, err = fmt.Sscan(string(text), &pid)
-	}
-	if err != nil {
-		return err
-	}
-	return syscall.Kill(pid, syscall.SIGQUIT)
-}
-
 // Start starts the server.
 func (p *Postgres) Start(ctx context.Context) error {
-	return p.Shell(ctx, `pg_ctl start -l server.log >/dev/null || { cat server.log; exit 1; }`)
+	return p.Shell(ctx, `pg_ctl start -l server.log -o "$OPTIONS" >/dev/null || { tail -n 20 server.log; exit 1; }`, "OPTIONS="+p.Options)
+}
+
+// Restart shuts the server down cleanly, and starts it.
+func (p *Postgres) Restart(ctx context.Context) error {
+	if err := p.Shell(ctx, `if pg_ctl status; then pg_ctl stop -m fast -t 5 || pg_ctl stop -m immediate; fi`); err != nil {
+		return err
+	}
+	return p.Start(ctx)
 }
 
 // Crash stops the server without a shutdown, so that the replica is sent nothing more.
@@ -102,7 +101,7 @@ func (p *Postgres) Crash(ctx context.Context) error {
 
 // Create makes a new cluster. Passwords go in the clear, because SCRAM under the race detector
 // would take much of a short round. It has the monitor's role, exactly as shipped, and an
-// application's role and table.
+// application's role and tables.
 func (p *Postgres) Create(ctx context.Context) error {
 	role, err := grants.Files.ReadFile("postgres.sql")
 	if err != nil {
@@ -119,22 +118,29 @@ echo "$SETTINGS" >>"$PGDATA/postgresql.conf"`, "SETTINGS="+settings)
 	}
 	return p.Exec(ctx, "postgres", fmt.Sprintf(`%s
 ALTER ROLE failover PASSWORD '%s'; CREATE ROLE app LOGIN PASSWORD '%[2]s';
-CREATE TABLE orders (id bigint PRIMARY KEY); GRANT SELECT, INSERT ON orders TO app`, role, p.password))
+CREATE TABLE orders (id bigint PRIMARY KEY); CREATE TABLE reports (); GRANT SELECT, INSERT ON orders, reports TO app`, role, p.password))
 }
 
-// clone replaces the server with a new replica of source, and waits until it streams.
-func (p *Postgres) clone(ctx context.Context, source string) error {
-	err := p.Crash(ctx)
-	if err == nil {
-		err = p.Shell(ctx, `rm -rf "$PGDATA"; pg_basebackup -D "$PGDATA" -d "$SOURCE" --checkpoint=fast --no-sync -R`, "SOURCE="+source)
+// Set changes settings, each written as "name = value", by ALTER SYSTEM, and waits for the reload.
+func (p *Postgres) Set(ctx context.Context, settings ...string) error {
+	var statements []string
+	for _, setting := range settings {
+		statements = append(statements, "ALTER SYSTEM SET "+setting)
 	}
+	before, err := Query[string](ctx, p, "SELECT pg_conf_load_time()::text")
 	if err == nil {
-		err = p.Start(ctx)
+		err = p.Exec(ctx, "postgres", append(statements, "SELECT pg_reload_conf()")...)
 	}
 	if err != nil {
 		return err
 	}
-	return p.AwaitTrue(ctx, "SELECT count(*) = 1 FROM pg_stat_wal_receiver WHERE status = 'streaming'")
+	return p.AwaitTrue(ctx, "SELECT pg_conf_load_time() > '"+before+"'")
+}
+
+// File returns a file of the data folder, or "".
+func (p *Postgres) File(name string) string {
+	text, _ := os.ReadFile(filepath.Join(p.dir, "data", name))
+	return string(text)
 }
 
 // URL is how a role reaches the server at address.
@@ -145,8 +151,15 @@ func (p *Postgres) URL(role, address string) string {
 // Address is the server's own, behind no link.
 func (p *Postgres) Address() string { return loopback(p.port) }
 
-// Connect connects directly, as postgres, app or failover.
+// Connect connects, through no link, as a role. The superuser postgres comes as an
+// administrator does, who gets past a fence and can query any standby.
 func (p *Postgres) Connect(ctx context.Context, role string) (*pgx.Conn, error) {
+	switch {
+	case role == "postgres":
+		return pgx.Connect(ctx, p.URL(role, p.Address())+"&local_preload_libraries=&default_transaction_isolation=read%20committed")
+	case role == "app" && p.Pooler != "":
+		return pgx.Connect(ctx, p.URL(role, p.Pooler))
+	}
 	return pgx.Connect(ctx, p.URL(role, p.Address()))
 }
 

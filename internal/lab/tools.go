@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,7 @@ type tools struct {
 	owner *syscall.Credential // nil unless we are root
 }
 
+// findTools takes the folder in LAB_POSTGRES, which needs only initdb, pg_ctl and postgres, or else the machine's own.
 func findTools() (tools, error) {
 	var t tools
 	for _, pattern := range []string{"/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql@*/bin", "/usr/lib/postgresql/*/bin"} {
@@ -31,7 +33,7 @@ func findTools() (tools, error) {
 	if path, err := exec.LookPath("pg_rewind"); err == nil {
 		t.bin = filepath.Dir(path)
 	}
-	if t.bin == "" {
+	if t.bin = cmp.Or(os.Getenv("LAB_POSTGRES"), t.bin); t.bin == "" {
 		return t, errors.New("cannot find PostgreSQL's programs; install the server, 15 or later (make deps does with apt), and put their folder on PATH")
 	}
 	if os.Geteuid() != 0 {
@@ -59,7 +61,7 @@ func (t tools) own(path string) error {
 // command prepares a shell script, as the database's owner and away from the terminal's Ctrl-C.
 func (t tools) command(ctx context.Context, dir, script string, env ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, "sh", "-ec", script)
-	cmd.Dir, cmd.Env = dir, append([]string{"PATH=" + t.bin + ":/usr/bin:/bin", "LC_ALL=C", "HOME=" + dir}, env...)
+	cmd.Dir, cmd.Env = dir, append([]string{"PATH=" + t.bin + ":/usr/bin:/bin:/usr/sbin", "LC_ALL=C", "HOME=" + dir}, env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: t.owner, Setpgid: true}
 	return cmd
 }

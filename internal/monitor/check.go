@@ -56,7 +56,7 @@ func (r Readiness) failures(except string) []string {
 }
 
 // disabling lists the faults that would stop or spoil a failover, though no hold may show it yet.
-var disabling = []decide.Reason{decide.TwoWritable, decide.PrimaryUnreadable, decide.ReplicationBroken}
+var disabling = []decide.Reason{decide.TwoWritable, decide.CannotWrite, decide.PrimaryUnreadable, decide.ReplicationBroken}
 
 // Check tests every hold against a simulated outage, and plans every step. It changes nothing.
 func (m *Monitor) Check(ctx context.Context) Readiness {

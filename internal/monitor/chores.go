@@ -3,7 +3,6 @@ package monitor
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -72,16 +71,17 @@ func (m *Monitor) doChores() {
 	if failures := m.last.verdict.Failures; m.latch == nil && failures > 0 && failures+1 == estate.Rule.Failures {
 		m.logInAhead(estate, round)
 	}
-	if !m.leads() || m.run == nil || !m.run.Moved() || round.Start.Before(m.settled) {
+	if !m.leads() || m.steering || round.Start.Before(m.settled) {
 		return
 	}
-	run := *m.run
-	if run.Outcome != "" {
-		m.every(auditRounds*estate.Rule.Interval, "audit", func(ctx context.Context) { m.audit(ctx, estate, run) })
+	if estate.FenceOnReturn && (round.Left || (!m.executing && estate.Rule.Mode != decide.Observe)) && strayWriter(round, m.rule.Memory.Ledger) {
+		m.every(0, "fence", func(ctx context.Context) { m.fenceOnReturn(ctx, estate, round.Standby.Name) })
 	}
-	// The timelines keep us from fencing a database that a person has failed back to by other means.
-	if estate.FenceOnReturn && m.last.verdict.Raised(decide.TwoWritable) && round.Standby.Database.Timeline < round.Active.Database.Timeline {
-		m.every(0, "fence", func(ctx context.Context) { m.fenceReturned(ctx, estate, run.From) })
+	switch run := m.run; {
+	case run != nil && run.Moved() && run.Outcome != "":
+		m.every(auditRounds*estate.Rule.Interval, "audit", func(ctx context.Context) { m.audit(ctx, estate, *run) })
+	case !estate.Rule.Database && m.awaitsPromotion():
+		m.every(0, "promotion", func(ctx context.Context) { m.lookForPromotion(ctx, estate, *run) })
 	}
 }
 
@@ -113,32 +113,14 @@ func (m *Monitor) canPage() bool {
 	return len(failing) == 0
 }
 
-func (m *Monitor) fenceReturned(ctx context.Context, estate *Estate, site string) {
-	var err error
-	if node := m.opts.Cluster; node != nil {
-		err = node.Prove(ctx, node.Term())
-	}
-	if err == nil {
-		err = estate.Sites[site].Database.Fence(ctx)
-	}
-	if err != nil {
-		m.log.Error("cannot fence the old primary", "site", site, "error", err)
-		return
-	}
-	m.outbox.Post(fmt.Sprintf("The old primary at %s came back writable and has been fenced. Check it for writes that it took in between.", site))
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.record(Event{Command: "fence", By: "failover-monitor", Reason: "fence_on_return", Detail: "fenced the old primary at " + site})
-}
-
 // audit pages if something has undone a change of the run. It repairs nothing.
 func (m *Monitor) audit(ctx context.Context, estate *Estate, run actions.Run) {
 	for _, step := range run.Steps {
-		i := slices.IndexFunc(estate.Plan, func(s actions.Stage) bool { return s.Name == step.Name && s.Digest == step.Digest })
-		if i < 0 || step.Status != actions.Done || !estate.Plan[i].Step.Traits().Audited {
+		stage, ok := estate.stage(step)
+		if !ok || step.Status != actions.Done || !stage.Step.Traits().Audited {
 			continue
 		}
-		plan, err := estate.Plan[i].Step.Plan(ctx, actions.Move{
+		plan, err := stage.Step.Plan(ctx, actions.Move{
 			Service: estate.Name, Step: step.Name, From: run.From, To: run.To, Baseline: step.Baseline, Messenger: messenger{m},
 		})
 		if err != nil {

@@ -4,6 +4,7 @@ package monitor
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"time"
 
@@ -59,6 +60,8 @@ type Database interface {
 	// Warm makes a Sample that follows at once quicker. It gives no evidence.
 	Warm(context.Context)
 	Fence(context.Context) error
+	// Unfence reports whether there was anything to lift.
+	Unfence(context.Context) (bool, error)
 }
 
 // Runbook returns where the runbook with the given file name is, or "".
@@ -67,6 +70,15 @@ func (e *Estate) Runbook(name string) string {
 		return ""
 	}
 	return strings.TrimSuffix(e.Runbooks, "/") + "/" + name
+}
+
+// stage returns the step that a journal's record is about, if it is still configured as it was.
+func (e *Estate) stage(record actions.StepRecord) (actions.Stage, bool) {
+	i := slices.IndexFunc(e.Plan, func(s actions.Stage) bool { return s.Name == record.Name && s.Digest == record.Digest })
+	if i < 0 {
+		return actions.Stage{}, false
+	}
+	return e.Plan[i], true
 }
 
 // other returns the site that is not the given one.

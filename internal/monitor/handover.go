@@ -10,7 +10,7 @@ import (
 // handOver passes the lead to a member that can do what this one cannot, and reports whether it does.
 func (m *Monitor) handOver() bool {
 	node := m.opts.Cluster
-	if node == nil || (m.executing && !m.waiting) {
+	if node == nil || m.steering || (m.executing && !m.waiting) {
 		return false
 	}
 	to, why := m.successor(node.View())

@@ -32,7 +32,7 @@ type standing struct {
 // While a run executes, it is the authority.
 func (m *Monitor) refresh() {
 	m.loadPause()
-	if m.executing {
+	if m.executing || m.steering {
 		return
 	}
 	latch, err := m.store.Latch()
@@ -101,6 +101,11 @@ func (m *Monitor) guessActive(seen observation) {
 // resumable reports whether the latch is that of an open run which this process may execute.
 func (m *Monitor) resumable() bool {
 	return m.run != nil && m.run.Outcome == "" && (m.executing || (m.opts.DryRun == nil && m.estate.Rule.Mode != decide.Observe))
+}
+
+// unfinished reports whether the latched run has steps left, and has not made the other site the active one.
+func (m *Monitor) unfinished() bool {
+	return m.run != nil && (m.run.Outcome == "" || m.run.Outcome == actions.Incomplete) && !m.run.Moved()
 }
 
 // deciding reports whether the latch is our own run's, which still needs the rule's evidence.

@@ -32,7 +32,7 @@ func (m *Monitor) leads() bool { return m.opts.Cluster == nil || m.term != 0 }
 
 // underWay reports whether the latched run is being carried out, here or by the leader.
 func (m *Monitor) underWay() bool {
-	return m.executing || (m.opts.Cluster != nil && m.resumable() && m.unled() == "" && (m.looping || !m.leads()))
+	return m.executing || m.steering || (m.opts.Cluster != nil && m.resumable() && m.unled() == "" && (m.looping || !m.leads()))
 }
 
 func (m *Monitor) clusterView() cluster.View {

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"failover-monitor/actions"
 	"failover-monitor/breaker"
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/cluster"
@@ -66,6 +67,10 @@ type Monitor struct {
 	member
 	executing bool
 	abort     context.CancelFunc // ends the execution
+	ended     chan struct{}      // closed once it has
+	gate      actions.Gate       // the execution's
+	again     bool               // the execution was ended only so that it asks its gate again
+	steering  bool               // a person's order has the run, and nothing else may start it
 	waiting   bool               // the run is at its gate, for want of evidence
 	rehearsed time.Time          // the outage whose plan a dry run has printed
 	baselines baselines
@@ -85,7 +90,7 @@ func New(estate *Estate, opts Options) *Monitor {
 	m := &Monitor{
 		opts: opts, store: opts.Breaker, local: opts.Breaker, log: opts.Log, clean: opts.Clean, estate: estate,
 		outbox: alert.Open(opts.Breaker, opts.Log, opts.Clean),
-		judged: make(chan struct{}), chores: map[string]*chore{}, tally: newTally(),
+		judged: make(chan struct{}), abort: func() {}, chores: map[string]*chore{}, tally: newTally(),
 	}
 	m.life, m.stop = context.WithCancel(context.Background())
 	var err error
@@ -243,14 +248,14 @@ func (m *Monitor) act() {
 	close(m.judged)
 	m.judged = make(chan struct{})
 	switch last := m.last; {
-	case !m.leads() || m.handOver():
+	case !m.leads() || m.steering || m.handOver():
 	case m.latch != nil:
 		m.carryOn()
 	case last.verdict.Reason != decide.Confirmed || !last.round.Start.After(m.settled) || !last.fresh(m.estate.Rule.Interval):
 	case m.opts.DryRun != nil:
 		m.rehearseOnce(last)
 	default:
-		m.storage.refused = m.begin(outageRun(m.estate, last), m.roundGate)
+		m.storage.refused = m.begin(outageRun(m.estate, last), m.roundGate())
 	}
 }
 

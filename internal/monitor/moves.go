@@ -24,7 +24,7 @@ func (m *Monitor) move(ctx context.Context, kind actions.Kind, request Request) 
 	if request.To != "" && !estate.has(request.To) {
 		return Result{}, &BadRequestError{fmt.Sprintf("name the site to go to: --to %s or --to %s", estate.Primary, estate.Standby)}
 	}
-	v, unchanged, err := m.look(ctx)
+	v, unchanged, err := m.look(ctx, request)
 	if err != nil {
 		return Result{}, err
 	}
@@ -33,15 +33,21 @@ func (m *Monitor) move(ctx context.Context, kind actions.Kind, request Request) 
 	if request.To == run.From {
 		return Result{}, refusef("%s is the active site already", run.From)
 	}
+	m.mu.Lock()
+	unfinished := m.unfinished()
 	if kind == actions.Manual {
-		run.OutageAt = v.verdict.Since
+		if run.OutageAt = v.verdict.Since; unfinished {
+			run = takenOver(*m.run, request)
+		}
+	} else if unfinished {
+		err = refusef("run %s is unfinished; end it first, with failover-monitor resume or failover-monitor abort", m.run.ID)
 	}
-	holds := slices.Concat(holdsFor(estate, kind, v), observeHold(estate))
-	standing := holds
-	if request.Force {
-		standing = slices.DeleteFunc(slices.Clone(holds), func(f decide.Finding) bool { return !unforceable(kind, f.Reason) })
-		run.Forced = reasons(holds)
+	if m.mu.Unlock(); err != nil {
+		return Result{}, err
 	}
+	holds := slices.Concat(holdsFor(estate, run, v), observeHold(estate))
+	standing := standingAgainst(request, holds)
+	run.Forced = withForced(run, holds)
 	run.Evidence = evidence(estate, v, run)
 
 	// A planned move is not begun with a step that is known to fail. A failover cannot be so choosy.
@@ -56,7 +62,7 @@ func (m *Monitor) move(ctx context.Context, kind actions.Kind, request Request) 
 		}
 		if failing := failingSteps(plan); request.Force {
 			holds = append(holds, failing...)
-			run.Forced = reasons(holds)
+			run.Forced = withForced(run, holds)
 		} else {
 			standing = failing
 		}
@@ -69,12 +75,31 @@ func (m *Monitor) move(ctx context.Context, kind actions.Kind, request Request) 
 	if err := unchanged(); err != nil {
 		return Result{}, err
 	}
+	if unfinished {
+		return m.takeOver(request, v, holds)
+	}
 	return m.beginFor(request, run, v, holds)
 }
 
-// unforceable reports whether a hold stands even against --force. A switchover promises to lose nothing.
-func unforceable(kind actions.Kind, reason decide.Reason) bool {
-	return kind == actions.Switchover && (reason == notLossless || reason == decide.StandbyNotReady)
+// standingAgainst returns the holds that a request does not override. A switchover promises to lose nothing.
+func standingAgainst(request Request, holds []decide.Finding) []decide.Finding {
+	return slices.DeleteFunc(slices.Clone(holds), func(f decide.Finding) bool {
+		if f.Reason == decide.WouldDiscard {
+			return request.DiscardData
+		}
+		return request.Force && (request.Command != "switchover" || (f.Reason != notLossless && f.Reason != decide.StandbyNotReady))
+	})
+}
+
+// withForced returns what a run has overridden, with more holds.
+func withForced(run actions.Run, holds []decide.Finding) []string {
+	forced := slices.Clone(run.Forced)
+	for _, reason := range reasons(holds) {
+		if !slices.Contains(forced, reason) {
+			forced = append(forced, reason)
+		}
+	}
+	return forced
 }
 
 func failingSteps(plan Rehearsal) []decide.Finding {
@@ -91,11 +116,16 @@ func (m *Monitor) beginFor(request Request, run actions.Run, v view, overrode []
 	if err := m.begin(run, m.personGate(v)); err != nil {
 		return Result{}, fmt.Errorf("nothing was changed: %w", err)
 	}
+	return m.started(request, fmt.Sprintf("%s has begun, as run %s.", report.Title(run), m.run.ID), overrode), nil
+}
+
+// started is done for a request that has set the run going.
+func (m *Monitor) started(request Request, message string, overrode []decide.Finding) Result {
 	// Whatever page asked for a person has been answered.
 	m.pageVerdict(decide.Verdict{Clear: append(slices.Clone(decide.Stops), decide.Uncorroborated)})
-	result := m.done(request, fmt.Sprintf("%s has begun, as run %s.", report.Title(run), m.run.ID), overrode...)
+	result := m.done(request, message, overrode...)
 	result.Run = m.run.ID
-	return result, nil
+	return result
 }
 
 // approve starts the failover that is waiting. No approval is stored, so none can outlive its outage.

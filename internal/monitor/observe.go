@@ -60,6 +60,7 @@ func (m *Monitor) round(seen observation) decide.Round {
 	return decide.Round{
 		Start: seen.start, End: seen.end, Active: *seen.sites[active], Standby: *seen.sites[m.estate.other(active)],
 		Canaries: seen.canaries, Latched: m.latch != nil && !m.deciding(), PausedUntil: m.pause.Until, PowerFence: m.powerFence(),
+		Left: m.run != nil && m.run.Moved(),
 	}
 }
 
@@ -91,21 +92,38 @@ func (m *Monitor) peek(ctx context.Context) view {
 	m.refresh()
 	estate, v := m.estate, view{rule: m.rule}
 	m.mu.Unlock()
-	// A busy standby is always a moment behind, so a first sample may show no position that it has reached.
-	for range 3 {
+	for looks := 1; ; looks++ {
 		seen := m.observe(ctx, estate)
 		m.mu.Lock()
 		v.round = m.round(seen)
 		m.mu.Unlock()
 		v.rule, v.own = decide.Next(estate.Rule, v.rule, v.round)
-		if v.own.Loss != nil || !v.round.Active.Database.Primary() || !v.round.Standby.Database.Receiver.Hears() {
+		wait := v.lookAgain(estate, looks)
+		if wait == 0 || ctx.Err() != nil {
 			break
 		}
-		time.Sleep(50 * time.Millisecond)
+		time.Sleep(wait)
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.withVotes(v)
+}
+
+// lookAgain returns the time until another look, or zero if one would add nothing to the looks so far.
+func (v view) lookAgain(estate *Estate, looks int) time.Duration {
+	const moment = 50 * time.Millisecond
+	primary, standby := v.round.Active.Database, v.round.Standby.Database
+	switch {
+	case v.own.Unsettled && looks <= estate.Rule.Failures+1:
+		return min(estate.Recheck, time.Second)
+	// A busy standby is always a moment behind, so a first sample may show no position that it has reached.
+	case primary.Primary() && standby.Receiver.Hears() && v.own.Loss == nil && looks < 3:
+		return moment
+	// The second look tells a relay from the primary, and a standby that is really ahead from one that was sampled later.
+	case looks == 1 && ((!primary.Alive() && standby.Receiver.Hears()) || (primary.Primary() && standby.Replica && standby.Position > primary.Position)):
+		return moment
+	}
+	return 0
 }
 
 // fresh reports whether the round is no older than one interval, by either clock.

@@ -13,12 +13,14 @@ import (
 
 // Request asks for one operation. The command line, the HTTP API and the page all send these.
 type Request struct {
-	// Command is failover, switchover, approve, resume, pause, unpause, reset or transfer.
+	// Command is failover, switchover, approve, resume, abort, fence, pause, unpause, reset or transfer.
 	Command string `json:"-"`
 	// By is who asks, as the caller has established it.
 	By     string `json:"by,omitempty"`
 	Reason string `json:"reason"`
 	Force  bool   `json:"force,omitempty"`
+	// DiscardData lets failover and resume go on to a database that lacks writes of the active one. Force does not.
+	DiscardData bool `json:"discard_data,omitempty"`
 	// DryRun makes failover and switchover return their plan and change nothing.
 	DryRun bool `json:"dry_run,omitempty"`
 	// To is the site to switch over to, or the member to transfer the lead to.
@@ -40,6 +42,8 @@ func (r Request) Validate() error {
 	switch length, err := time.ParseDuration(r.For); {
 	case r.DryRun && !r.Moves():
 		return &BadRequestError{"only failover and switchover have a dry run"}
+	case r.DiscardData && r.Command != "failover" && r.Command != "resume":
+		return &BadRequestError{"only failover and resume can discard data"}
 	case r.Command == "switchover" && r.To == "":
 		return &BadRequestError{"name the site to move to, with --to"}
 	case r.Command == "pause" && (err != nil || length <= 0 || length > longestPause):
@@ -111,7 +115,11 @@ func (m *Monitor) do(ctx context.Context, request Request) (Result, error) {
 	case "approve":
 		return m.approve(ctx, request)
 	case "resume":
-		return m.afterLooking(ctx, request, m.resume)
+		return m.resumeOrJoin(ctx, request)
+	case "abort":
+		return m.afterLooking(ctx, request, func(request Request, v view) (Result, error) { return m.abortRun(ctx, request, v) })
+	case "fence":
+		return m.fenceByHand(ctx, request)
 	case "pause":
 		return m.setPause(request)
 	case "unpause":
@@ -119,7 +127,7 @@ func (m *Monitor) do(ctx context.Context, request Request) (Result, error) {
 	case "reset":
 		return m.afterLooking(ctx, request, m.reset)
 	}
-	return Result{}, &BadRequestError{"no such command; use failover, switchover, approve, resume, pause, unpause, reset or transfer"}
+	return Result{}, &BadRequestError{"no such command; use failover, switchover, approve, resume, abort, fence, pause, unpause, reset or transfer"}
 }
 
 // done records a request that has been carried out, and tells the team.
@@ -146,18 +154,24 @@ func reasons(findings []decide.Finding) []string {
 	return codes
 }
 
-// look takes a fresh view for a request that must not meet a run in progress. The
-// function that it returns is called with the lock held, just before acting, and
-// refuses if anything has moved since.
-func (m *Monitor) look(ctx context.Context) (view, func() error, error) {
+// look takes a fresh view for a request. Only one that steers may meet a run in progress, and
+// only until that commits. The function that it returns is called with the lock held, just before
+// acting, and refuses if anything has moved since.
+func (m *Monitor) look(ctx context.Context, request Request) (view, func() error, error) {
+	steers := request.Command == "failover" || request.Command == "resume" || request.Command == "abort"
 	identity := func() (string, error) {
-		if m.refresh(); m.executing {
-			return "", refusef("run %s is in progress; follow it with failover-monitor status", m.run.ID)
+		switch m.refresh(); {
+		case m.steering:
+			return "", refusef("another order is being carried out; ask again in a moment")
+		case m.executing && (m.run.Committed || m.run.Moved()):
+			return "", refusef("run %s is in progress, and past the point of no return; follow it with failover-monitor status", m.run.ID)
+		case m.executing && !steers:
+			return "", refusef("run %s is in progress; follow it with failover-monitor status, or stop it with failover-monitor abort", m.run.ID)
 		}
 		if m.latch == nil {
 			return "", nil
 		}
-		return "latched " + m.latch.Run, nil
+		return "latched " + m.latch.Run + " at " + m.active(), nil
 	}
 	m.mu.Lock()
 	before, err := identity()
@@ -176,7 +190,7 @@ func (m *Monitor) look(ctx context.Context) (view, func() error, error) {
 
 // afterLooking carries a request out on a fresh view, with the lock held.
 func (m *Monitor) afterLooking(ctx context.Context, request Request, do func(Request, view) (Result, error)) (Result, error) {
-	v, unchanged, err := m.look(ctx)
+	v, unchanged, err := m.look(ctx, request)
 	if err != nil {
 		return Result{}, err
 	}

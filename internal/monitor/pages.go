@@ -143,12 +143,24 @@ func (m *Monitor) pageRun() {
 		}
 		m.pageWhen(step.Status == actions.Failed, alert.Message{
 			Key: key, Urgent: true, Summary: fmt.Sprintf("%s %s: the step %s failed: %s", report.Title(*run), effect, step.Name, step.Result),
-			Cure: `Cure the cause, then: failover-monitor resume --reason "..."`,
+			Cure: cureOf(*run),
 		}, runbook)
 		if i := slices.IndexFunc(step.Notes, func(n actions.Note) bool { return n.Warning }); i >= 0 {
 			m.raise(alert.Message{Key: key + "/warning", Summary: fmt.Sprintf("%s: %s", report.Title(*run), step.Notes[i].Text)}, "failover.md")
 		}
 	}
+}
+
+// cureOf says what a person can do about a run in which a step has failed.
+func cureOf(run actions.Run) string {
+	const resume = `Cure the cause, then: failover-monitor resume --reason "..."`
+	switch {
+	case run.Committed || run.Moved():
+		return resume
+	case run.Asked():
+		return "The promotion has been asked for, and the run goes on by itself if it comes. " + resume
+	}
+	return resume + `. To call the run off: failover-monitor abort --reason "..."`
 }
 
 // incidentOver reports whether the run with the given ID no longer concerns anyone.

@@ -16,6 +16,7 @@ const (
 
 // Pause stops automatic failover until a time.
 type Pause struct {
+	At     time.Time `json:"at,omitzero"`
 	Until  time.Time `json:"until"`
 	By     string    `json:"by"`
 	Reason string    `json:"reason"`
@@ -37,12 +38,31 @@ func (m *Monitor) setPause(request Request) (Result, error) {
 	length, _ := time.ParseDuration(request.For) // Validate has.
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	pause := Pause{Until: time.Now().Add(length).Round(0), By: request.By, Reason: request.Reason}
-	if err := breaker.Save(m.store, pauseDocument, pause); err != nil {
+	until, err := m.savePause(request, length)
+	if err != nil {
 		return Result{}, err
 	}
+	message := "Paused until " + until + ". Probes and pages go on."
+	switch {
+	case m.run == nil || m.run.Outcome != "":
+	case m.run.Committed || m.run.Asked():
+		message += " Run " + m.run.ID + " is past the point of no return, and goes on."
+	default:
+		message += " Run " + m.run.ID + " is being dropped."
+		m.again = m.executing
+		m.abort()
+	}
+	return m.done(request, message), nil
+}
+
+// savePause returns when the pause ends.
+func (m *Monitor) savePause(request Request, length time.Duration) (string, error) {
+	pause := Pause{At: time.Now().Round(0), Until: time.Now().Add(length).Round(0), By: request.By, Reason: request.Reason}
+	if err := breaker.Save(m.store, pauseDocument, pause); err != nil {
+		return "", err
+	}
 	m.loadPause()
-	return m.done(request, "Paused until "+pause.Until.UTC().Format(time.RFC3339)+". Probes and pages go on."), nil
+	return pause.Until.UTC().Format(time.RFC3339), nil
 }
 
 func (m *Monitor) unpause(request Request) (Result, error) {

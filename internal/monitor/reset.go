@@ -13,6 +13,12 @@ func (m *Monitor) reset(request Request, v view) (Result, error) {
 		return Result{Message: "The breaker is clear already."}, nil
 	}
 	objections := resetObjections(m.estate, v)
+	if m.unfinished() && m.run.Asked() && !m.run.Committed {
+		objections = append(objections, decide.Finding{
+			Reason: "promotion_asked", Evidence: "the promotion of " + m.run.To + " has been asked for, and may still happen.",
+			Cure: "Restart the standby's PostgreSQL, which withdraws the request; failover-monitor abort then ends the run.",
+		})
+	}
 	if len(objections) > 0 && !request.Force {
 		return Result{}, &RefusedError{"not resetting; --force overrides this", holdsOf(objections)}
 	}
@@ -44,7 +50,7 @@ func resetObjections(estate *Estate, v view) []decide.Finding {
 		return nil
 	case !active.Database.Writable():
 		return object("primary_not_writable", fmt.Sprintf("the database at %s is %s.", active.Name, databaseRole(active.Database)),
-			"If a halted run fenced it, failover-monitor resume drops that run and lifts the fence.")
+			"If a halted run fenced it, failover-monitor abort drops that run and lifts the fence.")
 	case !standby.Database.Replica || !standby.Database.Receiver.Hears() || standby.Database.Cluster != active.Database.Cluster:
 		return object("no_replica", fmt.Sprintf("the database at %s is %s, and is not streaming from %s.", standby.Name, databaseRole(standby.Database), active.Name), rebuild)
 	}

@@ -57,7 +57,9 @@ func (m *Monitor) begin(run actions.Run, gate actions.Gate) error {
 // carryOn takes up whatever a crash or a failing disk left undone.
 func (m *Monitor) carryOn() {
 	switch {
-	case m.executing || m.run == nil || m.opts.DryRun != nil || !m.leads():
+	case m.executing || m.steering || m.run == nil || m.opts.DryRun != nil || !m.leads():
+	case m.awaitsPromotion() && m.last.round.Start.After(m.settled) && m.last.round.Standby.Database.Primary():
+		m.follow()
 	case m.run.Outcome != "":
 		m.storage.refused = m.settle()
 	case m.resumable():
@@ -77,14 +79,12 @@ func (m *Monitor) launch(gate actions.Gate) {
 		return
 	}
 	ctx, abort := context.WithCancel(m.life)
-	run, term := *m.run, m.term
-	runner := actions.Runner{Service: m.estate.Name, Plan: m.estate.Plan, Journal: journal{m, term}, Gate: gate, Messenger: messenger{m}, Clean: m.clean}
-	if node := m.opts.Cluster; node != nil {
-		runner.Lead = func(ctx context.Context) error { return node.Prove(ctx, term) }
-	}
-	m.executing, m.abort = true, abort
+	run, runner, ended := *m.run, m.runner(ctx), make(chan struct{})
+	runner.Gate = m.unlessPaused(gate)
+	m.executing, m.abort, m.ended, m.gate = true, abort, ended, gate
 	m.noteState()
 	m.work.Go(func() {
+		defer close(ended)
 		defer abort()
 		run, err := runner.Execute(ctx, run)
 		m.mu.Lock()
@@ -94,8 +94,24 @@ func (m *Monitor) launch(gate actions.Gate) {
 	})
 }
 
+// runner returns a runner, without a gate, for work that ends with ctx.
+func (m *Monitor) runner(ctx context.Context) actions.Runner {
+	term := m.term
+	runner := actions.Runner{Service: m.estate.Name, Plan: m.estate.Plan, Journal: journal{m, term, ctx.Err}, Messenger: messenger{m}, Clean: m.clean}
+	if node := m.opts.Cluster; node != nil {
+		runner.Lead = func(ctx context.Context) error { return node.Prove(ctx, term) }
+	}
+	return runner
+}
+
 func (m *Monitor) finish(run actions.Run, err error) {
-	switch {
+	again := m.again
+	switch m.again = false; {
+	case err != nil && run.Outcome == "" && m.steering:
+		return
+	case err != nil && run.Outcome == "" && again && m.leads() && m.life.Err() == nil:
+		m.launch(m.gate)
+		return
 	case err != nil && m.opts.Cluster != nil:
 		m.log.Warn("run interrupted; whoever leads next resumes it", "run", run.ID, "error", err)
 		m.refresh()
@@ -125,6 +141,8 @@ type journal struct {
 	m *Monitor
 	// term is the time of leading that the execution belongs to.
 	term int64
+	// ended returns an error once the execution has been told to end.
+	ended func() error
 }
 
 func (j journal) Save(run actions.Run) error {
@@ -134,6 +152,12 @@ func (j journal) Save(run actions.Run) error {
 	if node := m.opts.Cluster; node != nil && node.Term() != j.term {
 		m.abort()
 		return cluster.ErrNotLeader
+	}
+	// Under the lock, so that a pause or an abort comes wholly before an irreversible change, or wholly after.
+	for i, step := range run.Steps {
+		if err := j.ended(); err != nil && step.Crossed && !m.run.Steps[i].Crossed && !run.Committed {
+			return err
+		}
 	}
 	for i, step := range run.Steps {
 		before := m.run.Steps[i]
@@ -145,7 +169,7 @@ func (j journal) Save(run actions.Run) error {
 		}
 	}
 	m.waiting = false
-	if run.Moved() && !m.run.Moved() {
+	if run.Moved() != m.run.Moved() {
 		m.settled = time.Now()
 	}
 	err := m.saveRun(run)
@@ -169,14 +193,19 @@ func (m *Monitor) saveRun(run actions.Run) error {
 
 // evidence is what the steps of run need to know from a round.
 func evidence(estate *Estate, v view, run actions.Run) actions.Evidence {
-	forced := func(reason decide.Reason) bool {
-		// An unready standby hides the other two holds, so forcing it forces them.
-		return slices.Contains(run.Forced, string(reason)) || slices.Contains(run.Forced, string(decide.StandbyNotReady))
+	source, target := v.round.Active.Database, v.round.Standby.Database
+	e := actions.Evidence{
+		At: v.round.End, Fence: source.Fenceable(), Leaky: source.Primary() && !source.Fenceable(),
+		Unseen: estate.Rule.Database && !target.Reached, Tolerated: estate.Rule.MaxDataLoss, Loss: v.verdict.Loss,
 	}
-	e := actions.Evidence{At: v.round.End, Fence: v.round.Active.Database.Fenceable(), Loss: v.verdict.Loss}
+	if target.Primary() { // Its position no longer compares with the old primary's.
+		e.Loss = run.Evidence.Loss
+	}
 	if run.Kind != actions.Switchover {
-		e.Unfenced = estate.Rule.PromoteWhileStreaming || forced(decide.StillStreaming)
-		e.Lossy = e.Fence && forced(decide.DataLoss) && !v.round.Standby.Database.Receiver.Hears()
+		// An unready standby hides the hold still_streaming, so forcing it forces that.
+		e.Unfenced = estate.Rule.PromoteWhileStreaming ||
+			slices.Contains(run.Forced, string(decide.StillStreaming)) || slices.Contains(run.Forced, string(decide.StandbyNotReady))
+		e.Lossy = v.verdict.Discards != "" && slices.Contains(run.Forced, string(decide.WouldDiscard))
 	}
 	return e
 }

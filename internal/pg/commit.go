@@ -1,15 +1,19 @@
 package pg
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
 )
 
-// commitStatement makes a commit that waits for WAL and synchronous standbys exactly as
-// a client's does, and needs no table. txid_current() would commit without waiting.
-const commitStatement = "BEGIN READ WRITE; SELECT pg_logical_emit_message(true, 'failover-monitor', ''); COMMIT"
+// commitAt makes a commit that waits for WAL and synchronous standbys exactly as a client's
+// does at that level, and needs no table. txid_current() would commit without waiting.
+func commitAt(level string) string {
+	return "BEGIN READ WRITE; SET LOCAL synchronous_commit = " + literal(level) + "; SELECT pg_logical_emit_message(true, 'failover-monitor', ''); COMMIT"
+}
 
 // standbyGrace is how long a commit may wait on a standby that is connected.
 const standbyGrace = 3 * time.Second
@@ -21,20 +25,20 @@ func (s *Session) CanCommit(ctx context.Context) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	if state.SyncNames == "" {
-		return true, s.exec(ctx, commitStatement)
+	// Names that cannot be dropped are no matter on a server whose commits do not wait.
+	if state.SyncNames == "" || (state.fixed(syncNames) != "" && !waits(state.settings[syncCommit].Value)) {
+		return true, s.exec(ctx, commitAt("local"))
 	}
-	connected, err := value[bool](ctx, s, "SELECT count(*) > 0 FROM pg_stat_replication")
-	if err != nil || !connected {
-		return false, err
+	if len(state.Replicas) == 0 {
+		return false, nil
 	}
 	writer, err := s.server.Open(ctx)
 	if err != nil {
 		return false, err
 	}
 	defer writer.end()
-	waits, err := s.commitWaits(ctx, writer, standbyGrace)
-	return !waits, err
+	stuck, err := s.commitWaits(ctx, writer, standbyGrace)
+	return !stuck, err
 }
 
 // commitWaits commits on writer, a second session, and reports whether that commit was
@@ -49,11 +53,11 @@ func (s *Session) commitWaits(ctx context.Context, writer *Session, grace time.D
 	defer stop()
 	finished := make(chan error, 1)
 	wg.Go(func() {
-		_, err := writer.conn.Exec(writing, commitStatement)
+		_, err := writer.conn.Exec(writing, commitAt("on"))
 		finished <- explain(err)
 	})
 
-	start, waits := time.Now(), false
+	start, stuck := time.Now(), false
 	err := poll(ctx, "a commit", func() (bool, error) {
 		select {
 		case err := <-finished:
@@ -61,16 +65,20 @@ func (s *Session) commitWaits(ctx context.Context, writer *Session, grace time.D
 		default:
 		}
 		waiting, err := value[bool](ctx, s, fmt.Sprintf("SELECT count(*) > 0 FROM pg_stat_activity WHERE pid = %d AND wait_event = 'SyncRep'", pid))
-		waits = waiting && time.Since(start) >= grace
-		return waits, err
+		stuck = waiting && time.Since(start) >= grace
+		return stuck, err
 	})
-	if waits {
+	if stuck {
 		err = s.exec(ctx, fmt.Sprintf("SELECT pg_terminate_backend(%d)", pid))
 	}
-	return waits, err
+	return stuck, err
 }
 
 // DropSyncNames empties synchronous_standby_names.
 func (s *Session) DropSyncNames(ctx context.Context) error {
-	return s.configure(ctx, "", false, "ALTER SYSTEM SET synchronous_standby_names = ''")
+	state, err := s.configure(ctx, restore(syncNames, new("")))
+	if err == nil && state.SyncNames != "" {
+		err = errors.New(cmp.Or(state.fixed(syncNames), syncNames+" did not change"))
+	}
+	return err
 }

@@ -2,66 +2,62 @@ package pg
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"strings"
+	"time"
 )
 
-// fencePrefix begins a quoted standby name that no standby can have, because an
-// application_name ends at 63 bytes. The rest of the name is the previous setting in
-// hex, so that lifting the fence needs no state of ours.
-const fencePrefix = `"failover_monitor_fence__no_standby_can_have_a_name_as_long_as_this__`
-
-// otherClients selects the sessions that the fence ends. Only a superuser may end a
-// superuser's session; its commits wait for the absent standby like anyone's.
-const otherClients = `
+// others selects the client sessions that are not the monitor's, as a, with their roles, as r.
+const others = `
 FROM pg_stat_activity a JOIN pg_roles r ON r.oid = a.usesysid
-WHERE a.backend_type = 'client backend'
-  AND NOT (a.usename = current_user AND a.application_name = '` + applicationName + `')
-  AND (NOT r.rolsuper OR current_setting('is_superuser')::bool)`
+WHERE a.backend_type = 'client backend' AND NOT (a.usename = current_user AND a.application_name = '` + applicationName + `')`
 
-// Fence connects and fences the server.
-func (s *Server) Fence(ctx context.Context) error {
-	session, err := s.Open(ctx)
-	if err != nil {
-		return err
-	}
-	defer session.Close()
-	_, err = session.Fence(ctx)
-	return err
-}
+// endable is true of those that we may end. Only a superuser may end a superuser's session.
+const endable = `(NOT r.rolsuper OR current_setting('is_superuser')::bool)`
 
-// Fence stops the server from acknowledging another durable commit, also after a
-// restart, and returns the position that covers every commit it did acknowledge.
+// loggingIn selects the processes that have begun a login, and are not yet sessions.
+const loggingIn = `FROM pg_locks l WHERE locktype = 'virtualxid' AND pid IS NOT NULL
+AND NOT EXISTS (SELECT FROM pg_stat_activity a WHERE a.pid = l.pid AND a.state IS DISTINCT FROM 'starting')`
+
+// ErrLeaks is in the error of a fence that is in place, and that some client can get past.
+var ErrLeaks = errors.New("the fence leaks")
+
+// Fence stops the server from acknowledging another commit, also after a restart, and returns the
+// position that covers every commit it did acknowledge. It returns that with ErrLeaks too.
 //
-// Transactions become read-only by default. One that asks for read-write waits for
-// ever on a synchronous standby that does not exist.
+// It has two parts, and uses as much of each as it can. The barrier makes transactions read-only by default,
+// and one that asks for read-write wait for a standby that does not exist. The lock refuses new sessions.
 func (s *Session) Fence(ctx context.Context) (uint64, error) {
-	state, err := s.State(ctx)
+	// The reload shows what an attempt that broke off has left in the file.
+	state, err := s.configure(ctx)
 	if err != nil {
 		return 0, err
 	}
-	names := state.SyncNames
-	if !state.Marked() {
-		names = fencePrefix + hex.EncodeToString([]byte(names)) + `"`
+	statements, err := state.fenceStatements()
+	if err != nil {
+		return 0, err
 	}
 	// Whatever can be done beforehand is, because from the reload on every client waits.
 	writer, full := s.server.Open(ctx)
 	if full == nil {
 		defer writer.end()
 	}
-	if _, err := s.clients(ctx); err != nil {
+	if state, err = s.configure(ctx, statements...); err != nil {
 		return 0, err
 	}
-	// The marker goes in first and out last, so that half a fence is recognised as ours.
-	err = s.configure(ctx, names, true,
-		"ALTER SYSTEM SET synchronous_standby_names = "+literal(names),
-		"ALTER SYSTEM SET default_transaction_read_only = on")
-	if err != nil {
-		return 0, err
+	if !state.Marked {
+		return 0, errors.New("the settings did not take effect; see the server's log for an error in its configuration")
 	}
 	if err := s.endClients(ctx); err != nil {
+		return 0, err
+	}
+	if state.has(preload) {
+		if err := s.proveLock(ctx); err != nil {
+			return 0, err
+		}
+	}
+	leak, err := s.awaitSeal(ctx)
+	if err != nil {
 		return 0, err
 	}
 	if full != nil { // A server that had no connection to spare has now.
@@ -70,25 +66,44 @@ func (s *Session) Fence(ctx context.Context) (uint64, error) {
 		}
 		defer writer.end()
 	}
-	// The checkpointer switches the wait on, a moment after the reload. Our own commit
-	// shows that it has, and flushes whatever asynchronous commits came before it.
-	err = poll(ctx, "the fence to stop a commit", func() (bool, error) { return s.commitWaits(ctx, writer, 0) })
-	if err != nil {
-		return 0, err
+	position, err := s.flush(ctx, state, writer)
+	if err == nil && leak != "" {
+		err = fmt.Errorf("%w: %s", ErrLeaks, leak)
 	}
-	return value[uint64](ctx, s, "SELECT (pg_current_wal_flush_lsn() - '0/0')::bigint")
+	return position, err
 }
 
-// clients returns an array of process IDs. Its first call in a session is slow, as it loads the catalogs.
-func (s *Session) clients(ctx context.Context) (string, error) {
-	return value[string](ctx, s, "SELECT coalesce(array_agg(a.pid), '{}')::text "+otherClients)
+// fenceStatements writes what is missing of the fence. The marks go in first and out last, so that half a fence is recognised as ours.
+func (s State) fenceStatements() ([]string, error) {
+	records, before, err := s.records()
+	if err != nil {
+		return nil, err
+	}
+	if len(records) == 0 && s.fixed(readOnly) == "" {
+		if before = "unset"; s.altered(readOnly) != nil {
+			before = *s.altered(readOnly)
+		}
+	}
+	var statements []string
+	if !s.has(syncNames) && s.fixed(syncNames) == "" {
+		statements = append(statements, restore(syncNames, new(`"`+barrierMark+record{own: s.altered(syncNames), readOnly: before}.String()+`"`)))
+	}
+	if !s.has(preload) && s.fixed(preload) == "" {
+		statements = append(statements, restore(preload, new(lockMark+record{own: s.altered(preload), readOnly: before}.String())))
+	}
+	if len(records)+len(statements) == 0 {
+		return nil, errors.New(s.Unfenceable)
+	}
+	if before != "" && !s.ReadOnly {
+		statements = append(statements, restore(readOnly, new("on")))
+	}
+	return statements, nil
 }
 
 // endClients ends the sessions that are open now, and waits until they are gone.
-// Those that connect later start under the fence.
 func (s *Session) endClients(ctx context.Context) error {
-	pids, err := s.clients(ctx)
-	if err != nil {
+	pids, err := value[string](ctx, s, "SELECT coalesce(array_agg(a.pid), '{}')::text "+others+" AND "+endable)
+	if err != nil || pids == "{}" {
 		return err
 	}
 	ended := "FROM pg_stat_activity WHERE pid = ANY (" + literal(pids) + "::int[])"
@@ -98,43 +113,45 @@ func (s *Session) endClients(ctx context.Context) error {
 	return s.await(ctx, "client sessions to end", "SELECT count(*) = 0 "+ended)
 }
 
-// Unfence lifts our fence, if any part of it is there, and reports whether it was.
-func (s *Session) Unfence(ctx context.Context) (bool, error) {
-	state, err := s.State(ctx)
+// proveLock sees a login refused. One that began before the reload is let in, so it waits for those and ends them.
+func (s *Session) proveLock(ctx context.Context) error {
+	if locked, err := s.server.locked(ctx); err != nil {
+		return err
+	} else if !locked {
+		return errors.New("the server still takes new sessions")
+	}
+	pids, err := value[string](ctx, s, "SELECT coalesce(array_agg(pid), '{}')::text "+loggingIn)
+	if err == nil && pids != "{}" {
+		err = s.await(ctx, "logins that were under way", "SELECT count(*) = 0 "+loggingIn+" AND pid = ANY ("+literal(pids)+"::int[])")
+	}
 	if err != nil {
-		return false, err
-	}
-	if !state.Marked() {
-		return false, nil
-	}
-	previous, err := hex.DecodeString(strings.TrimSuffix(strings.TrimPrefix(state.SyncNames, fencePrefix), `"`))
-	if err != nil {
-		return false, errors.New("synchronous_standby_names holds an edited fence; set it by hand")
-	}
-	// An empty value is reset, not set, so that it does not mask what Patroni or a person configures later.
-	restore := "ALTER SYSTEM RESET synchronous_standby_names"
-	if len(previous) > 0 {
-		restore = "ALTER SYSTEM SET synchronous_standby_names = " + literal(string(previous))
-	}
-	if err := s.exec(ctx, "ALTER SYSTEM RESET default_transaction_read_only", restore, "SELECT pg_reload_conf()"); err != nil {
-		return false, err
-	}
-	err = poll(ctx, "the fence to lift", func() (done bool, err error) {
-		state, err = s.State(ctx)
-		return !state.Marked() && !state.ReadOnly, err
-	})
-	if err == nil && state.SyncNames != string(previous) { // It had been masking a value in postgresql.conf.
-		err = s.DropSyncNames(ctx)
-	}
-	return true, err
-}
-
-// configure runs ALTER SYSTEM statements, reloads, and waits for the given values.
-func (s *Session) configure(ctx context.Context, syncNames string, readOnly bool, statements ...string) error {
-	if err := s.exec(ctx, append(statements, "SELECT pg_reload_conf()")...); err != nil {
 		return err
 	}
-	return s.await(ctx, "the settings to take effect (the server's command line or the role's own settings would override them)", fmt.Sprintf(
-		"SELECT current_setting('synchronous_standby_names') = %s AND current_setting('default_transaction_read_only')::bool = %t",
-		literal(syncNames), readOnly))
+	return s.endClients(ctx)
+}
+
+// awaitSeal says how the fence leaks, or returns "". A superuser's session that has just begun gets a moment to end.
+func (s *Session) awaitSeal(ctx context.Context) (leak string, err error) {
+	start := time.Now()
+	err = poll(ctx, "a superuser's session to end", func() (bool, error) {
+		state, err := s.State(ctx)
+		leak = state.leak(state.lacking, 0)
+		return leak == "" || state.leak(state.lacking, settledAge) != "" || time.Since(start) > settledAge*time.Second, err
+	})
+	return leak, err
+}
+
+// flush makes a commit, which brings the asynchronous ones before it to disk, and returns the position after it.
+func (s *Session) flush(ctx context.Context, state State, writer *Session) (uint64, error) {
+	var err error
+	if state.has(syncNames) {
+		// The checkpointer switches the barrier on, a moment after the reload. This commit shows that it has.
+		err = poll(ctx, "the fence to stop a commit", func() (bool, error) { return s.commitWaits(ctx, writer, 0) })
+	} else {
+		err = s.exec(ctx, commitAt("local"))
+	}
+	if err != nil {
+		return 0, err
+	}
+	return value[uint64](ctx, s, "SELECT (pg_current_wal_flush_lsn() - '0/0')::bigint")
 }

@@ -3,10 +3,15 @@ package pg
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
+	"net"
 	"net/url"
+	"regexp"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -25,8 +30,11 @@ const (
 
 // Server is the address of one server.
 type Server struct {
+	url    url.URL
 	config *pgx.ConnConfig
 	spare  spare
+	// unalterable is why the last ALTER SYSTEM failed, if it did.
+	unalterable atomic.Pointer[string]
 }
 
 // New parses a postgres:// URL that names exactly one host.
@@ -50,9 +58,15 @@ func New(address string) (*Server, error) {
 	config.RuntimeParams["application_name"] = applicationName
 	config.RuntimeParams["client_encoding"] = "UTF8"
 	config.RuntimeParams["standard_conforming_strings"] = "on"
-	// Our proofs must wait for what a client's commit would wait for.
-	config.RuntimeParams["synchronous_commit"] = "on"
-	return &Server{config: config}, nil
+	return &Server{url: *u, config: config}, nil
+}
+
+// At returns another server of the same cluster, reached with the same role and options.
+func (s *Server) At(host string, port int) (*Server, error) {
+	u, query := s.url, s.url.Query()
+	query.Del("port")
+	u.Host, u.RawQuery = net.JoinHostPort(host, strconv.Itoa(port)), strings.ReplaceAll(query.Encode(), "+", "%20")
+	return New(u.String())
 }
 
 // Host is the server's name or address.
@@ -66,6 +80,11 @@ type Session struct {
 	server *Server
 	conn   *pgx.Conn
 	opened time.Time
+	// direct is false if the session goes through a pooler, which makes up the process ID of a login.
+	direct bool
+	// past is true if this session had to get past the fence's lock, and lock is that until the session lifts it.
+	past bool
+	lock string
 }
 
 // Open connects, within a share of the time left in ctx, unless a connection was made a moment ago.
@@ -79,18 +98,59 @@ func (s *Server) open(ctx context.Context) (*Session, error) {
 	if session := s.spare.take(ctx); session != nil {
 		return session, nil
 	}
-	conn, err := pgx.ConnectConfig(ctx, s.config)
-	if err != nil {
-		return nil, explain(err)
+	conn, lock, err := s.login(ctx)
+	if lock != "" {
+		config := s.config.Copy()
+		config.RuntimeParams[preload] = ""
+		if conn, err = pgx.ConnectConfig(ctx, config); err != nil {
+			err = &refusal{error: explain(err)}
+		}
 	}
-	session := &Session{server: s, conn: conn, opened: time.Now()}
+	if err != nil {
+		return nil, err
+	}
+	session := &Session{server: s, conn: conn, opened: time.Now(), past: lock != "", lock: lock}
 	var major int
 	if _, err := fmt.Sscanf(session.Release(), "%d", &major); err == nil && major < oldestVersion {
 		session.end()
-		return nil, actions.Permanent(fmt.Errorf("the server is PostgreSQL %d, and failover-monitor needs %d or later", major, oldestVersion))
+		return nil, &refusal{error: actions.Permanent(fmt.Errorf("the server is PostgreSQL %d, and failover-monitor needs %d or later", major, oldestVersion))}
 	}
+	// A standby refuses every serializable query. As options of the login, a pooler would refuse these.
+	const prepare = `BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_backend_pid();
+SET default_transaction_isolation = 'read committed'; SET statement_timeout = 0; SET jit = off; COMMIT`
+	results, err := conn.PgConn().Exec(ctx, prepare).ReadAll()
+	if err != nil {
+		session.end()
+		return nil, &refusal{error: explain(err)}
+	}
+	rows := results[1].Rows
+	session.direct = len(rows) == 1 && string(rows[0][0]) == fmt.Sprint(conn.PgConn().PID())
 	return session, nil
 }
+
+// login connects as any client does. If the fence refuses that, it returns the lock's value.
+func (s *Server) login(ctx context.Context) (conn *pgx.Conn, lock string, err error) {
+	if conn, err = pgx.ConnectConfig(ctx, s.config); err != nil {
+		if lock = lockInError.FindString(err.Error()); lock == "" {
+			return nil, "", explain(err)
+		}
+	}
+	return conn, lock, nil
+}
+
+// locked reports whether the fence refuses a new session.
+func (s *Server) locked(ctx context.Context) (bool, error) {
+	ctx, cancel := remote.Limit(ctx)
+	defer cancel()
+	conn, lock, err := s.login(ctx)
+	if conn != nil {
+		(&Session{conn: conn}).end()
+	}
+	return lock != "", err
+}
+
+// Address is the host and port of the session's server.
+func (s *Session) Address() string { return s.server.Address() }
 
 // Release is the server's version, such as "15.18".
 func (s *Session) Release() string {
@@ -152,14 +212,34 @@ func poll(ctx context.Context, what string, done func() (bool, error)) error {
 	}
 }
 
+// tlsAnswer finds a server's refusal of TLS or of our certificate, for which the driver has no type.
+var tlsAnswer = regexp.MustCompile(`server refused TLS|remote error: tls`)
+
+// refusal is an error from a server that is alive.
+type refusal struct {
+	error
+	// closed is true if it takes no session at all, as when it starts, recovers or shuts down.
+	closed bool
+}
+
+func (r *refusal) Unwrap() error { return r.error }
+
+// shortened is the server's error in fewer words.
+type shortened struct{ *pgconn.PgError }
+
+func (e shortened) Error() string { return fmt.Sprintf("%s (SQLSTATE %s)", e.Message, e.Code) }
+func (e shortened) Unwrap() error { return e.PgError }
+
 // explain shortens the driver's errors, and marks a missing grant as permanent.
 func explain(err error) error {
-	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
-		short := fmt.Errorf("%s (SQLSTATE %s)", refusal.Message, refusal.Code)
-		if refusal.Code == "42501" {
-			return actions.Permanent(fmt.Errorf("%w; apply grants/postgres.sql", short))
+	if answer, ok := errors.AsType[*pgconn.PgError](err); ok {
+		if answer.Code == "42501" {
+			return &refusal{error: actions.Permanent(fmt.Errorf("%w; apply grants/postgres.sql", shortened{answer}))}
 		}
-		return short
+		return &refusal{error: shortened{answer}, closed: answer.Code == "57P03"}
+	}
+	if rejected, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return &refusal{error: rejected}
 	}
 	if errors.Is(err, context.DeadlineExceeded) || pgconn.Timeout(err) {
 		return errors.New("timed out")
@@ -167,7 +247,10 @@ func explain(err error) error {
 	if connect, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		// With sslmode=prefer each address is tried twice; the last line is enough.
 		lines := strings.Split(connect.Unwrap().Error(), "\n")
-		return errors.New(strings.TrimSpace(lines[len(lines)-1]))
+		err = errors.New(strings.TrimSpace(lines[len(lines)-1]))
+		if tlsAnswer.MatchString(err.Error()) {
+			return &refusal{error: err}
+		}
 	}
 	return err
 }

@@ -34,10 +34,10 @@ func (s *spare) take(ctx context.Context) *Session {
 	return session
 }
 
-// keep takes over a session that its user is done with.
+// keep takes over a session that its user is done with. One that came past the lock would not see it lifted.
 func (s *spare) keep(session *Session) {
 	left := spareLife - time.Since(session.opened)
-	if left <= 0 || session.conn.IsClosed() || session.conn.PgConn().TxStatus() != 'I' {
+	if left <= 0 || session.past || session.conn.IsClosed() || session.conn.PgConn().TxStatus() != 'I' {
 		session.end()
 		return
 	}

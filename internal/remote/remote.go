@@ -134,6 +134,14 @@ func Retry(err error) error {
 	return err
 }
 
+// Declined returns the error of a request for a promotion, marked as declined if the service refused the request as such.
+func Declined(err error) error {
+	if failure, ok := errors.AsType[*actions.Failure](err); ok {
+		failure.Declined = failure.Permanent
+	}
+	return err
+}
+
 // Each calls do for every item, several at a time. Of their errors it returns the
 // first that is worth retrying, so that one refusal does not strand the other items.
 func Each[T any](items []T, do func(i int, item T) error) error {

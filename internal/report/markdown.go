@@ -83,7 +83,12 @@ func against(result, target *time.Duration) string {
 
 // lost returns the estimated loss, or nil if there is no estimate.
 func lost(run actions.Run) *time.Duration {
-	if !promoted(run) || lossless(run) {
+	switch {
+	case !promoted(run) && !run.Asked():
+		return new(time.Duration)
+	case !promoted(run) || beyond(run) != "" || run.Evidence.Lossy:
+		return nil
+	case lossless(run):
 		return new(time.Duration)
 	}
 	return run.Evidence.Loss

@@ -69,18 +69,38 @@ func promoted(run actions.Run) bool {
 
 // lossless reports whether the run itself fenced the old primary and waited for the standby.
 func lossless(run actions.Run) bool {
-	if run.Evidence.Lossy || run.Drained == actions.Failed {
+	if run.Drained == actions.Failed {
 		return false
 	}
-	return run.Drained == actions.Done ||
-		(run.Evidence.Fence && slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Role == actions.Promote && s.Crossed }))
+	return run.Drained == actions.Done || slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool {
+		if s.Order != nil {
+			return s.Order.Drained
+		}
+		return s.Role == actions.Promote && s.Crossed && run.Evidence.Fence // A journal from before orders were kept.
+	})
+}
+
+// beyond returns what a step has said of writes that the estimate does not cover, or "".
+func beyond(run actions.Run) string {
+	for _, step := range run.Steps {
+		if i := slices.IndexFunc(step.Notes, func(n actions.Note) bool { return n.Lossy }); i >= 0 {
+			return step.Notes[i].Text
+		}
+	}
+	return ""
 }
 
 // Loss words the estimated data loss.
 func Loss(run actions.Run) string {
 	switch e := run.Evidence; {
+	case !promoted(run) && run.Asked():
+		return "not known yet; the promotion has been asked for, and may still happen"
 	case !promoted(run):
 		return "none; no database was promoted"
+	case beyond(run) != "":
+		return "unknown; " + beyond(run)
+	case e.Lossy:
+		return fmt.Sprintf("unknown; a person chose to discard the writes that %s lacked", run.To)
 	case lossless(run):
 		return "none; the old primary was fenced and the standby caught up"
 	case e.Loss == nil && run.Kind == actions.Switchover:
@@ -88,7 +108,7 @@ func Loss(run actions.Run) string {
 	case e.Loss == nil:
 		return "unknown"
 	case *e.Loss < 10*time.Millisecond:
-		return "none seen; writes after the last sample of the primary cannot be checked"
+		return "any writes that the primary did not send after its last sample; the standby had all before that"
 	default:
 		return fmt.Sprintf("up to %s of writes, and any that the primary did not send after its last sample", Duration(*e.Loss))
 	}

@@ -27,7 +27,9 @@ type told struct {
 	end                  time.Duration
 	trigger, witness     bool // down
 	outside, late, fence bool
-	life                 time.Duration
+	// alive is when east's database answered, or west last heard it.
+	start, alive time.Duration
+	life         time.Duration
 }
 
 // round finds a round by its deadline, which all of its calls share.
@@ -90,8 +92,11 @@ func (p *process) checkPromotion() {
 	if len(rounds) > 0 && rounds[len(rounds)-1].fence {
 		p.violate("promoted without fencing and draining a primary that answered")
 	}
+	if last := rounds[max(0, len(rounds)-3):]; slices.ContainsFunc(last, func(r *told) bool { return r.alive >= last[0].start }) {
+		p.violate("promoted without a fence, although the primary gave a sign of life within three rounds")
+	}
 	// The second allows for a link that returns while the request is in flight.
-	if p.linked && p.now()-p.heard < 35*time.Second && !p.at(p.now()-time.Second, siteCrash, siteVanish, linkSilent, linkClosed, westLost) {
+	if p.linked && p.now()-p.heard < 35*time.Second && !p.at(p.now()-time.Second, siteCrash, siteVanish, linkSilent, linkClosed, linkBlinks, recovering, westLost) {
 		p.violate("promoted while the standby heard an unfenced primary")
 	}
 	if lost := min(p.lastLife[p.member], p.written) - p.received; lost > maxDataLoss+tick {
@@ -122,12 +127,14 @@ func (w *world) checkEnd() {
 		w.violate("the failover is stuck, and the only page says that it has begun")
 	case latched && !w.paged("run/"):
 		w.violate("the breaker is latched with no open incident")
-	case w.promoted() && !outage && !w.fenced && !w.paged("two_writable"):
+	case w.promoted() && !outage && !w.fenced && !w.westFenced && !w.paged("two_writable"):
 		w.violate("two databases are writable, and nobody is paged")
 	case w.promoted() && !outage && !w.fenced && w.fenceOnReturn && recovered && !rearmed:
 		w.violate("the old primary came back and was not fenced")
 	case !latched && w.fenced && !rearmed:
 		w.violate("the primary was left fenced")
+	case w.fenced && !w.promoted() && !w.has(siteCrash, siteVanish) && !w.paged("cannot_write"):
+		w.violate("no database takes writes, and no page says so")
 	// A page raised while the disk was full is forgotten by a crash, and a person resolves it.
 	case !latched && !outage && w.promoteAt == 0 && !w.fenced && w.urgentPage() && !w.ever(diskFull):
 		w.violate("all is well, and an urgent page is still open")

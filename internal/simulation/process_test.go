@@ -30,8 +30,9 @@ type process struct {
 }
 
 var (
-	errDead    = errors.New("the process is dead")
-	errRefused = errors.New("refused")
+	errDead       = errors.New("the process is dead")
+	errRefused    = errors.New("refused")
+	errRecovering = errors.New("the database system is in recovery mode")
 )
 
 func (p *process) has(kinds ...trouble) bool {
@@ -158,6 +159,8 @@ func (p *process) reach(site string, database bool) (answered bool, err error) {
 		return false, nil
 	case p.has(siteCrash):
 		return true, errRefused
+	case database && p.has(recovering):
+		return true, errRecovering
 	}
 	return true, nil
 }
@@ -167,7 +170,7 @@ func (p *process) observed(ctx context.Context, look func() func(*told)) {
 	deadline, _ := ctx.Deadline()
 	unlock := p.lock()
 	round := p.round(deadline)
-	round.pending++
+	round.pending, round.start = round.pending+1, p.now()
 	unlock()
 	record := look()
 	defer p.lock()()
@@ -192,7 +195,7 @@ func (p *process) probe(site, name string) func(context.Context) probes.Result {
 					return true, nil
 				}
 				answered, err := p.reach(site, name == "db")
-				sick := p.has(webDown) || (name == "api" && p.has(triggerDown))
+				sick := p.has(webDown) || (p.checkWrites && (p.fenced || p.has(recovering))) || (name == "api" && p.has(triggerDown))
 				if site == "west" {
 					sick = p.scaledAt == 0
 				}
@@ -232,20 +235,23 @@ func (d database) read(ctx context.Context) (decide.Database, error) {
 
 func (d database) query(ctx context.Context, latency time.Duration) (db decide.Database, err error) {
 	err = d.call(ctx, latency, func() (bool, error) {
-		db = decide.Database{Reached: true, Cluster: "1", Timeline: 1, Position: 1 + uint64(d.written), Fenced: d.fenced}
+		db = decide.Database{Reached: true, Cluster: "1", Timeline: 1, Position: 1 + uint64(d.written), Marked: d.fenced, Fenced: d.fenced}
+		if d.fenced {
+			db.Unwritable = "it is fenced"
+		}
 		if d.site == "west" {
 			db = decide.Database{Reached: true, Cluster: "1", Timeline: 1, Position: 1 + uint64(d.received), Replica: !d.promoted()}
 			if d.promoted() {
-				db.Timeline = 2
+				db.Timeline, db.Marked, db.Fenced = 2, d.westFenced, d.westFenced
 			}
-			if d.linked {
-				db.Receiver = decide.Receiver{Running: true, Silence: d.now() - d.heard, Timeout: receiverTimeout, SenderPosition: db.Position}
+			if db.Receiver = (decide.Receiver{Timeout: receiverTimeout, Retry: retry}); d.linked {
+				db.Receiver = decide.Receiver{Running: true, Silence: d.now() - d.heard, Timeout: receiverTimeout, Retry: retry, SenderPosition: db.Position}
 			}
 		}
 		return d.reach(d.site, true)
 	})
 	if err != nil {
-		db = decide.Database{Error: err.Error()}
+		db = decide.Database{Error: err.Error(), Answered: errors.Is(err, errRecovering), Closed: errors.Is(err, errRecovering)}
 	}
 	return db, err
 }
@@ -255,7 +261,12 @@ func (d database) Sample(ctx context.Context) (db decide.Database) {
 	d.observed(ctx, func() func(*told) {
 		db, _ = d.query(ctx, 13*time.Millisecond+17)
 		return func(r *told) {
-			r.outside = r.outside || db.Reached
+			r.outside = r.outside || db.Alive()
+			if d.site == "east" && db.Alive() {
+				r.alive = start
+			} else if db.Receiver.Running {
+				r.alive = max(r.alive, start-db.Receiver.Silence)
+			}
 			if d.site == "east" && db.Reached {
 				r.fence, r.life = true, max(r.life, start)
 			}
@@ -277,13 +288,22 @@ func (d database) Fence(ctx context.Context) error {
 	return d.call(ctx, 17*time.Millisecond, func() (bool, error) {
 		answered, err := d.reach(d.site, true)
 		if answered && err == nil {
-			if d.site != "east" || !d.promoted() || !d.fenceOnReturn {
+			// Only a breaker that was removed too early makes east the active site again.
+			if !d.promoted() || !d.fenceOnReturn || (d.site == "west" && d.moved != "" && d.dns == "west") {
 				d.violate("fenced %s outside a run", d.site)
 			}
-			d.fenced = true
+			if d.note("fence %s on return", d.site); d.site == "east" {
+				d.fenced = true
+			} else {
+				d.westFenced = true
+			}
 		}
 		return answered, err
 	})
+}
+
+func (d database) Unfence(context.Context) (bool, error) {
+	return false, errors.New("nobody in the simulation gives that order")
 }
 
 type pager struct{ *process }

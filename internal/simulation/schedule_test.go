@@ -18,6 +18,7 @@ const (
 	siteVanish  trouble = "east vanishes"
 	webDown     trouble = "east's web tier fails"
 	triggerDown trouble = "only the trigger fails"
+	recovering  trouble = "east's database recovers from a crash"
 	westLost    trouble = "west is lost"
 
 	cutFromEast trouble = "monitor cannot reach east"
@@ -26,6 +27,7 @@ const (
 	cutOff      trouble = "monitor has no network"
 	linkSilent  trouble = "replication is black-holed"
 	linkClosed  trouble = "replication is refused"
+	linkBlinks  trouble = "replication breaks and reconnects"
 
 	cutFromEtcd trouble = "monitor cannot reach etcd"
 	etcdWiped   trouble = "etcd loses its data"
@@ -76,13 +78,15 @@ type schedule struct {
 	crashes  []crash
 
 	idle, noDatabase, syncNames, fenceOnReturn bool
+	// checkWrites makes the health checks fail while the database takes no writes.
+	checkWrites bool
 	// mode is auto unless set. The oracle knows no other.
 	mode decide.Mode
 }
 
 func (s schedule) String() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "idle=%t noDatabase=%t syncNames=%t fenceOnReturn=%t crashes=%+v\n", s.idle, s.noDatabase, s.syncNames, s.fenceOnReturn, s.crashes)
+	fmt.Fprintf(&b, "idle=%t noDatabase=%t syncNames=%t fenceOnReturn=%t checkWrites=%t crashes=%+v\n", s.idle, s.noDatabase, s.syncNames, s.fenceOnReturn, s.checkWrites, s.crashes)
 	for _, e := range s.episodes {
 		fmt.Fprintf(&b, "  %s to %s: %s\n", e.from, e.to, e.what)
 	}
@@ -118,7 +122,7 @@ func generate(seed uint64) schedule {
 		}
 		return between(time.Minute, 5*time.Minute)
 	}
-	s := schedule{idle: chance(30), noDatabase: chance(15), syncNames: chance(30), fenceOnReturn: chance(30)}
+	s := schedule{idle: chance(30), noDatabase: chance(15), syncNames: chance(30), fenceOnReturn: chance(30), checkWrites: chance(30)}
 
 	start := between(time.Minute, 5*time.Minute)
 	if chance(85) {
@@ -131,7 +135,7 @@ func generate(seed uint64) schedule {
 	for range random.IntN(5) {
 		e := episode{what: pick(
 			siteCrash, siteVanish, webDown, triggerDown, westLost, cutFromEast, cutFromDB, cutFromWest, cutOff, linkSilent, linkClosed,
-			stall, stopped, terminated, diskFull, reset, hangs, fails, lies, loses, slowReplay, pagerDown)}
+			recovering, linkBlinks, stall, stopped, terminated, diskFull, reset, hangs, fails, lies, loses, slowReplay, pagerDown)}
 		// Most trouble is aimed at the minutes in which the monitor decides and acts.
 		if e.from = between(0, 7*time.Minute); chance(65) {
 			e.from = start + between(-30*time.Second, 80*time.Second)

@@ -3,6 +3,7 @@ package simulation
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"failover-monitor/actions"
@@ -42,7 +43,11 @@ func (s promoteStep) Plan(ctx context.Context, _ actions.Move) (actions.Plan, er
 
 func (s promoteStep) Apply(ctx context.Context, move actions.Move) error {
 	west, err := database{s.process, "west"}.read(ctx)
-	if err == nil && west.Replica {
+	switch {
+	case err != nil:
+	case move.Crossed:
+		err = s.seeThrough(ctx, move, west)
+	case west.Replica:
 		err = s.takeOver(ctx, move, west)
 	}
 	if err != nil {
@@ -59,15 +64,42 @@ func (s promoteStep) takeOver(ctx context.Context, move actions.Move, west decid
 	} else if west.Receiver.Hears() {
 		return errors.New("the standby hears the primary again")
 	}
-	if err := move.Cross(); err != nil {
+	if err := move.Place(actions.Order{Drained: move.Evidence.Fence}); err != nil {
 		return err
 	}
+	return s.ask(ctx, move, false)
+}
+
+// seeThrough repeats a request that may never have arrived, behind a fence or on fresh evidence.
+func (s promoteStep) seeThrough(ctx context.Context, move actions.Move, west decide.Database) error {
+	glance, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	east, _ := database{s.process, "east"}.read(glance)
+	var err error
+	switch {
+	case east.Writable() && !west.Receiver.Hears():
+		return errors.New("the old primary is back, and the standby cannot have its writes")
+	case east.Primary() && west.Replica:
+		err = s.drain(ctx, move)
+	case west.Replica && !move.Order.Drained:
+		err = move.Cross()
+	}
+	if err != nil || !west.Replica {
+		return err
+	}
+	return s.ask(ctx, move, east.Primary() || move.Order.Drained)
+}
+
+// ask requests the promotion. To finish what is past the point of no return behind a fence needs no evidence.
+func (s promoteStep) ask(ctx context.Context, move actions.Move, finishing bool) error {
 	return s.service(ctx, "west", true, func() {
 		if s.promoteAt == 0 {
-			s.checkPromotion()
+			if s.checkPromotion(); finishing && s.moved == "" {
+				s.moved = move.Run.ID
+			}
 			s.change("promote", move, true)
 			if s.promoteAt = s.now(); s.has(slowReplay) {
-				s.promoteAt += 40 * time.Second
+				s.promoteAt += 100 * time.Second // Longer than the step waits.
 			}
 		}
 	})
@@ -95,8 +127,8 @@ func (s promoteStep) Verify(ctx context.Context, _ actions.Move) (string, error)
 }
 
 func (s promoteStep) Undo(ctx context.Context, move actions.Move) error {
-	if west, _ := (database{s.process, "west"}).read(ctx); move.Crossed && !west.Receiver.Hears() {
-		return errors.New("the promotion may be under way")
+	if !slices.ContainsFunc(move.Run.Steps, func(step actions.StepRecord) bool { return step.Fencing }) {
+		return nil
 	}
 	err := s.service(ctx, "east", true, func() {
 		if s.fenced && s.promoteAt > 0 {

@@ -14,6 +14,7 @@ const (
 	timeout         = 5 * time.Second
 	maxDataLoss     = time.Minute
 	receiverTimeout = time.Minute
+	retry           = 5 * time.Second
 	tick            = 250 * time.Millisecond
 
 	latchPath = "/etc/latch"
@@ -34,7 +35,8 @@ type world struct {
 	received, heard time.Duration
 	linked          bool
 	promoteAt       time.Duration // when a requested promotion finishes, or 0
-	blocked         bool          // synchronous_standby_names has no standby
+	westFenced      bool
+	blocked         bool // synchronous_standby_names has no standby
 
 	dns      string
 	scaledAt time.Duration // 0 until west is scaled up
@@ -69,7 +71,7 @@ func (w *world) lock() (unlock func()) {
 	w.mu.Lock()
 	for ; w.clock+tick <= w.now(); w.clock += tick {
 		now := w.clock + tick
-		if !w.idle && !w.fenced && !w.at(now, siteCrash, siteVanish) {
+		if !w.idle && !w.fenced && !w.at(now, siteCrash, siteVanish, recovering) {
 			w.written = now
 		}
 		switch {
@@ -77,7 +79,7 @@ func (w *world) lock() (unlock func()) {
 			w.linked = false
 		case w.at(now, siteVanish, linkSilent):
 			w.linked = w.linked && now-w.heard < receiverTimeout
-		case w.at(now, siteCrash, linkClosed):
+		case w.at(now, siteCrash, linkClosed, recovering), w.at(now, linkBlinks) && now%(3*retry) < retry:
 			w.linked = false
 		case !w.linked || w.received < w.written || now-w.heard >= receiverTimeout/2:
 			w.linked, w.received, w.heard = true, w.written, now

@@ -117,11 +117,12 @@ function commands(s) {
   return [
     s.state === "awaiting_approval" && { name: "approve", label: "Approve failover", word: to, danger: true, body: { outage: s.outage_since }, effect: `Production moves to ${to}.` },
     s.state === "incomplete" && { name: "resume", label: "Resume", effect: "The steps that are left run again." },
+    s.run && s.run.outcome !== "complete" && !s.run.committed && { name: "abort", label: "Abort run", effect: `The run is dropped, and ${s.run.from} gets its writes back.` },
     s.pause ? { name: "unpause", label: "Unpause", effect: "Automatic failover is armed again." }
       : { name: "pause", label: "Pause", effect: "Nothing moves automatically until the pause ends. Probes and pages go on." },
     idle && { name: "switchover", label: `Switch over to ${to}`, word: to, body: { to }, effect: `Writes pause briefly, and production moves to ${to} with none lost.` },
     idle && s.breaker.latched && { name: "reset", label: "Reset breaker", effect: `${s.primary} counts as active, and automatic failover is armed again.` },
-    idle && { name: "failover", label: `Fail over to ${to}`, word: to, danger: true, body: { to }, effect: `Production moves to ${to} now. Writes that have not reached it may be lost.` },
+    (idle || s.state === "held") && { name: "failover", label: `Fail over to ${to}`, word: to, danger: true, body: { to }, effect: `Production moves to ${to} now. Writes that have not reached it may be lost.` },
   ].filter(Boolean);
 }
 

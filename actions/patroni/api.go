@@ -1,0 +1,99 @@
+package patroni
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+
+	"failover-monitor/internal/remote"
+)
+
+// api is the REST APIs of each site's members.
+type api struct {
+	urls   map[string][]string
+	header map[string]string
+	client *http.Client
+}
+
+// dynamic is the part of the cluster's dynamic configuration that matters here.
+type dynamic struct {
+	StandbyCluster struct {
+		Host           string          `json:"host"`
+		Port           json.RawMessage `json:"port"`
+		RestoreCommand string          `json:"restore_command"`
+	} `json:"standby_cluster"`
+	Pause bool `json:"pause"`
+	// SynchronousMode may be a boolean or a word.
+	SynchronousMode json.RawMessage `json:"synchronous_mode"`
+}
+
+// standby is Patroni's own test of a standby cluster.
+func (d dynamic) standby() bool {
+	return d.StandbyCluster.Host != "" || d.StandbyCluster.Port != nil || d.StandbyCluster.RestoreCommand != ""
+}
+
+func (a api) send(ctx context.Context, method, base, path string, body []byte) (string, error) {
+	return remote.Send(ctx, a.client, remote.Request{Method: method, URL: strings.TrimSuffix(base, "/") + path, Header: a.header, JSON: body})
+}
+
+// get asks all of a site's members at once, so that a dead one costs no time. It returns the first answer, and who gave it.
+func get[T any](ctx context.Context, a api, site, path string) (value T, base string, err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type answer struct {
+		value T
+		base  string
+		err   error
+	}
+	answers := make(chan answer, len(a.urls[site]))
+	for _, base := range a.urls[site] {
+		go func() {
+			got := answer{base: base}
+			var body string
+			if body, got.err = a.send(ctx, http.MethodGet, base, path, nil); got.err == nil {
+				got.err = json.Unmarshal([]byte(body), &got.value)
+			}
+			answers <- got
+		}()
+	}
+	err = errors.New("no URL is configured")
+	for range a.urls[site] {
+		got := <-answers
+		if err = got.err; err == nil {
+			return got.value, got.base, nil
+		}
+	}
+	return value, "", fmt.Errorf("Patroni at %s: %w", site, err)
+}
+
+func (a api) config(ctx context.Context, site string) (dynamic, error) {
+	config, _, err := get[dynamic](ctx, a, site, "/config")
+	return config, err
+}
+
+// patch applies a change to the dynamic configuration if that passes the test, and returns it as it was before.
+func (a api) patch(ctx context.Context, site, change string, test func(dynamic) bool) (dynamic, error) {
+	config, base, err := get[dynamic](ctx, a, site, "/config")
+	if err != nil || !test(config) {
+		return config, err
+	}
+	if _, err := a.send(ctx, http.MethodPatch, base, "/config", []byte(change)); err != nil {
+		return config, fmt.Errorf("Patroni at %s: %w", site, err)
+	}
+	// A member acts at once only on a request of its own, and otherwise after loop_wait.
+	ctx, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+	defer cancel()
+	var wg sync.WaitGroup
+	for _, other := range a.urls[site] {
+		if other != base {
+			wg.Go(func() { _, _ = a.send(ctx, http.MethodPatch, other, "/config", []byte(noChange)) })
+		}
+	}
+	wg.Wait()
+	return config, nil
+}
