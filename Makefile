@@ -6,7 +6,7 @@ NFPM    := bin/nfpm-v2.48.0
 BUILD    = CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
 export PATH := $(PATH):$(CURDIR)/bin
 
-.PHONY: build program package install demo test bench soak fuzz lint deps clean
+.PHONY: build program package install demo test torture bench soak fuzz lint deps clean
 
 build: program
 	$(BUILD) -o bin/ ./cmd/failover-lab
@@ -36,9 +36,21 @@ demo: build
 	@scripts/deps postgres $(if $(CLUSTER),etcd)
 	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster)
 
+ON_EACH_RELEASE := ^Test(ALostSite|AsynchronousCommits|TheFence|ASettingOnTheCommandLine|AReaderThatBlocks|ASerializable|AStandbyBehindARelay|APrimaryInCrash|ARestartOfTheStandby)
+TORTURE_LOG     := bin/torture.log
+
 # One package at a time: the lab's tests need the processor to keep their short intervals.
 test: deps
-	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 45m ./...
+	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 45m $$(go list ./... | grep -v /torture$$)
+	for major in 16 18; do scripts/with-postgres $$major go test -count=1 -parallel 3 -run '$(ON_EACH_RELEASE)' ./internal/e2e || exit; done
+	$(MAKE) torture SCHEDULES=40
+
+# make torture SEED=n SCHEDULES=1 replays one schedule and prints its story. PROGRAM=path tests another build.
+torture: SCHEDULES = 300
+torture:
+	@scripts/deps postgres pgbouncer && mkdir -p bin
+	go test -count=1 -timeout 0 -parallel 3 -v ./internal/torture -schedules $(SCHEDULES) -seed $(SEED) -program '$(PROGRAM)' >$(TORTURE_LOG); \
+		status=$$?; grep -Ev '^(=== |    --- PASS)' $(TORTURE_LOG); exit $$status
 
 # BENCH=Switchover picks benchmarks by name, and FRACTION=0.2 makes a fifth of the runs.
 BENCH    ?= .
@@ -71,7 +83,7 @@ $(LINTER) $(NFPM):
 	mv bin/$(notdir $(MODULE)) $@
 
 deps:
-	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni dpkg fakeroot rpm man
+	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni pgbouncer npm dpkg fakeroot rpm man
 
 clean:
 	rm -rf bin dist
