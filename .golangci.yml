@@ -22,6 +22,74 @@ linters:
           allow: [failover-monitor/internal/tlsfiles]
           list-mode: lax
           deny: [{ pkg: failover-monitor, desc: this package imports nothing of ours }]
+        # A part of the monitor imports only the parts before it.
+        estate:
+          files: ["**/internal/monitor/estate/*.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/internal/monitor, desc: a part calls nothing above it }]
+        observe:
+          files: ["**/internal/monitor/observe/*.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/internal/monitor, desc: a part calls nothing above it }]
+          allow:
+            - failover-monitor/internal/monitor/estate
+        record:
+          files: ["**/internal/monitor/record/*.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/internal/monitor, desc: a part calls nothing above it }]
+          allow:
+            - failover-monitor/internal/monitor/estate
+            - failover-monitor/internal/monitor/observe
+        readiness-and-seat:
+          files: ["**/internal/monitor/readiness/*.go", "**/internal/monitor/seat/*.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/internal/monitor, desc: a part calls nothing above it }]
+          allow:
+            - failover-monitor/internal/monitor/estate
+            - failover-monitor/internal/monitor/observe
+            - failover-monitor/internal/monitor/record
+        snapshot:
+          files: ["**/internal/monitor/snapshot/*.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/internal/monitor, desc: a part calls nothing above it }]
+          allow:
+            - failover-monitor/internal/monitor/estate
+            - failover-monitor/internal/monitor/observe
+            - failover-monitor/internal/monitor/record
+            - failover-monitor/internal/monitor/readiness
+            - failover-monitor/internal/monitor/seat
+        running-and-chores:
+          files: ["**/internal/monitor/running/*.go", "**/internal/monitor/chores/*.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/internal/monitor$, desc: a part calls nothing above it }, { pkg: failover-monitor/internal/monitor/chores, desc: a part calls nothing above it }]
+        functions-of-a-snapshot:
+          files: ["**/internal/monitor/status/*.go", "**/internal/monitor/pages/*.go", "**/internal/monitor/orders/*.go", "!$test"]
+          list-mode: strict
+          allow:
+            - cmp
+            - encoding/json
+            - errors
+            - fmt
+            - maps
+            - slices
+            - strings
+            - time
+            - unicode
+            - failover-monitor/actions$
+            - failover-monitor/internal/alert
+            - failover-monitor/internal/cluster
+            - failover-monitor/internal/decide
+            - failover-monitor/internal/report
+            - failover-monitor/internal/monitor/estate
+            - failover-monitor/internal/monitor/observe
+            - failover-monitor/internal/monitor/readiness
+            - failover-monitor/internal/monitor/record
+            - failover-monitor/internal/monitor/snapshot
+            - failover-monitor/internal/monitor/status
+        only-the-seat-knows-etcd:
+          files: ["**/internal/monitor/**", "!**/monitor/seat/*.go", "!**/monitor/monitor.go", "!**/monitor/status/status.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/internal/cluster, desc: ask the seat }]
         the-lab-stays-out:
           files: ["!$test", "!**/internal/lab/**", "!**/cmd/failover-lab/**"]
           deny: [{ pkg: failover-monitor/internal/lab, desc: the lab is never linked into the daemon }]

@@ -2,11 +2,12 @@ VERSION ?= $(shell packaging/version)
 ARCHES  ?= amd64 arm64
 DIST    ?= dist
 LINTER  := bin/golangci-lint-v2.15.0
+APIDIFF := bin/apidiff-v0.0.0-20261211212107-2c960c75c82f
 NFPM    := bin/nfpm-v2.48.0
 BUILD    = CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
 export PATH := $(PATH):$(CURDIR)/bin
 
-.PHONY: build program package install demo test torture bench soak fuzz lint deps clean
+.PHONY: build program package install demo quick test torture bench soak fuzz lint api deps clean
 
 build: program
 	$(BUILD) -o bin/ ./cmd/failover-lab
@@ -35,6 +36,10 @@ install: program
 demo: build
 	@scripts/deps postgres $(if $(CLUSTER),etcd)
 	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster)
+
+# Most of these tests wait rather than compute, so more run at once than there are processors.
+quick:
+	go test -count=1 -p 4 -parallel 8 $$(go list ./... | grep -Ev '/(e2e|torture)$$')
 
 ON_EACH_RELEASE := ^Test(ALostSite|AsynchronousCommits|TheFence|ASettingOnTheCommandLine|AReaderThatBlocks|ASerializable|AStandbyBehindARelay|APrimaryInCrash|ARestartOfTheStandby)
 TORTURE_LOG     := bin/torture.log
@@ -76,10 +81,16 @@ lint: $(LINTER)
 	go vet ./...
 	$(LINTER) run
 
+# testdata/api/v1 is what apidiff -m -w wrote at commit 6385e65, less the internal packages. It is never regenerated.
+api: $(APIDIFF)
+	$(APIDIFF) -m -incompatible testdata/api/v1 failover-monitor >bin/api.log 2>&1 || { cat bin/api.log; exit 1; }
+	! grep -v '^Ignoring internal package' bin/api.log
+
+$(APIDIFF): MODULE = golang.org/x/exp/cmd/apidiff
 $(LINTER): MODULE = github.com/golangci/golangci-lint/v2/cmd/golangci-lint
 $(NFPM): MODULE = github.com/goreleaser/nfpm/v2/cmd/nfpm
-$(LINTER) $(NFPM):
-	GOBIN="$(CURDIR)/bin" go install $(MODULE)@$(lastword $(subst -, ,$@))
+$(LINTER) $(NFPM) $(APIDIFF):
+	GOBIN="$(CURDIR)/bin" go install $(MODULE)@$(patsubst bin/$(notdir $(MODULE))-%,%,$@)
 	mv bin/$(notdir $(MODULE)) $@
 
 deps:

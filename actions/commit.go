@@ -12,6 +12,11 @@ import (
 // a promotion is on its way, or the gate has fresh evidence. It returns errDropped once the gate
 // has called the run off and the real state shows that nothing irreversible happened.
 func (e *execution) clear(ctx context.Context, record *StepRecord) error {
+	if e.run.Committed && record.Crossed && e.takenBack(ctx, record) {
+		if err := e.save(); err != nil {
+			return err
+		}
+	}
 	for record.Role.Changes() && !e.run.Committed {
 		// If we cannot tell, going on is still safe: Apply reads the real state too.
 		if err := e.look(ctx); e.run.Committed {
@@ -104,10 +109,16 @@ func (e *execution) look(ctx context.Context) error {
 		plan, err := step.Plan(ctx, e.move(record))
 		e.run.Committed = e.run.Committed || plan.Begun
 		if err == nil && plan.Withdrawn && !plan.Begun {
-			record.Crossed, record.Order = false, nil
+			return e.withdraw(record)
 		}
 		return err
 	})
+}
+
+// withdraw records that what a step asked for is certain not to happen.
+func (e *execution) withdraw(record *StepRecord) error {
+	record.Crossed, record.Order = false, nil
+	return e.save()
 }
 
 var (

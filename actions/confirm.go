@@ -42,20 +42,28 @@ func (e *execution) confirm(ctx context.Context, next *StepRecord) error {
 	return nil
 }
 
-// retract corrects the journal if a promotion that it has as done is certain to have been taken
-// back, as when people have rebuilt the standby. The old site is then the active one again.
+// retract corrects the journal if a promotion that it has as done has been taken back. The old site is then the active one again.
 func (e *execution) retract(ctx context.Context, why error) {
-	ctx, cancel := context.WithTimeout(ctx, lookTimeout)
-	defer cancel()
 	for i := range e.run.Steps {
-		record := &e.run.Steps[i]
-		stage, configured := find(e.Plan, record.Name)
-		if record.Role != Promote || !configured {
-			continue
-		}
-		if plan, err := stage.Step.Plan(ctx, e.move(record)); err == nil && plan.Withdrawn && !plan.Begun {
-			record.Status, record.Result, record.Crossed, record.Order = Failed, e.Clean(why.Error()), false, nil
-			e.run.Committed = e.run.has(func(s StepRecord) bool { return s.Crossed || (s.Role == Route && s.Status == Done) })
+		if record := &e.run.Steps[i]; e.takenBack(ctx, record) {
+			record.Status, record.Result = Failed, e.Clean(why.Error())
 		}
 	}
+}
+
+// takenBack reports whether a promotion that had happened is certain to be undone, as when people have rebuilt
+// the standby. It then forgets the promotion, and the run stays committed only if something else committed it.
+func (e *execution) takenBack(ctx context.Context, record *StepRecord) bool {
+	stage, configured := find(e.Plan, record.Name)
+	if record.Role != Promote || !configured {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, lookTimeout)
+	defer cancel()
+	if plan, err := stage.Step.Plan(ctx, e.move(record)); err != nil || !plan.Withdrawn || plan.Begun {
+		return false
+	}
+	record.Crossed, record.Order = false, nil
+	e.run.Committed = e.run.has(func(s StepRecord) bool { return s.Crossed || (s.Role == Route && s.Status == Done) })
+	return true
 }

@@ -1,6 +1,7 @@
 package actions
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,6 +43,9 @@ type Runner struct {
 	// Lead is set when other processes could take the run over. It is called before every attempt
 	// and every irreversible change, and fails unless this one is still the one to act.
 	Lead func(context.Context) error
+	// Show, if set, is given the changes that need not be durable, in place of the Journal. Those are a
+	// report's, until the run commits: it is safe to repeat, and the next intent is stored with its outcome.
+	Show func(Run)
 	// Clean is applied to all text from steps before it reaches the journal.
 	Clean func(string) string
 }
@@ -90,12 +94,23 @@ type execution struct {
 // journalError stops the execution, where a step's error only fails the step.
 type journalError struct{ error }
 
+func (e journalError) Unwrap() error { return e.error }
+
 var errDropped = errors.New("the run was dropped")
 
 func (e *execution) save() error {
 	if err := e.Journal.Save(e.run.Clone()); err != nil && (!e.run.Committed || e.Lead != nil) {
 		return journalError{err}
 	}
+	return nil
+}
+
+// saveStep is save for a change to a step's status.
+func (e *execution) saveStep(record *StepRecord) error {
+	if record.Role != Report || e.run.Committed || e.Show == nil {
+		return e.save()
+	}
+	e.Show(e.run.Clone())
 	return nil
 }
 
@@ -139,7 +154,7 @@ func (e *execution) step(ctx context.Context, record *StepRecord) error {
 	if record.StartedAt.IsZero() {
 		record.StartedAt = record.EndedAt
 	}
-	return e.save()
+	return e.saveStep(record)
 }
 
 func (e *execution) dropped() error {
@@ -216,7 +231,7 @@ func (e *execution) attempt(ctx context.Context, stage Stage, record *StepRecord
 			record.Status, record.Attempted, record.StartedAt, record.Result = Running, true, time.Now(), ""
 		}
 		record.Fencing = record.Fencing || fencing
-		if err := e.save(); err != nil {
+		if err := e.saveStep(record); err != nil {
 			return "", err
 		}
 	}
@@ -235,7 +250,7 @@ func (e *execution) attempt(ctx context.Context, stage Stage, record *StepRecord
 	move.Place = func(order Order) error { return e.cross(ctx, record, &order) }
 	if err := stage.Step.Apply(ctx, move); err != nil {
 		if failure, ok := errors.AsType[*Failure](err); ok && failure.Declined && !move.Crossed {
-			record.Crossed, record.Order = false, nil
+			return "", cmp.Or(e.withdraw(record), err)
 		}
 		return "", err
 	}

@@ -297,3 +297,15 @@ func TestTrafficMovesOnlyJustAfterThePromotionIsSeen(t *testing.T) {
 		expect.Equal(t, []any{statuses(b.run(t)), b.calls}, []any{"incomplete: done failed pending", []string{"promote"}})
 	})
 }
+
+func TestAPromotionThatWasSeenAndThenTakenBackNeedsTheGateAgain(t *testing.T) {
+	promote := &pending{fake: fake{role: actions.Promote}, withdrawn: true}
+	b := newBench(promote)
+	promote.bench, b.drop = b, "healthy again"
+	run := actions.Run{Committed: true}
+	run.Begin(b.Plan)
+	run.Steps[0].Status, run.Steps[0].Attempted, run.Steps[0].Crossed = actions.Running, true, true
+	run, err := b.Execute(t.Context(), run)
+	expect.OK(t, err)
+	expect.Equal(t, statuses(run), "dropped: pending")
+}

@@ -143,7 +143,7 @@ func (a *app) export(ctx context.Context) error {
 		return err
 	}
 	var disk breaker.Disk = breaker.OS{}
-	if n, err := reader(ctx, c); err != nil {
+	if n, err := reader(ctx, c); err != nil && !errors.Is(err, cluster.ErrAlarm) {
 		return fmt.Errorf("cannot read etcd: %w", err)
 	} else if n != nil {
 		disk = n

@@ -32,7 +32,7 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 	}
 	const dryRun = "print the holds and the plan, and change nothing"
 	const discard = "go on although the other site's database lacks writes of the active one, and give those up"
-	const alone = "when etcd is lost: act from this member's own files, with its daemon stopped"
+	const alone = "when etcd is lost or full: act from this member's own files, with its daemon stopped"
 
 	o := newOrder("failover", "Fail over?")
 	cmd := add(o, "Fail over to the other site now",

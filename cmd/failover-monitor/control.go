@@ -117,7 +117,7 @@ func (a *app) standIn(ctx context.Context, o order) (stop func(), err error) {
 		// Acting alone beside a working cluster could make two runs.
 		options.Cluster = node(c, cluster.Guest)
 		if reachable := options.Cluster.Sync(ctx) == nil; o.alone && reachable {
-			return nil, errors.Join(errors.New("etcd answers, so leave out --without-cluster"), lock.Close())
+			return nil, errors.Join(errors.New("etcd answers, and has no alarm, so leave out --without-cluster"), lock.Close())
 		} else if o.alone {
 			options.Cluster = nil
 		}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -119,7 +120,7 @@ func (o *Outbox) settle(l *line, message Message, serial uint64, err error) (tim
 		}
 	}
 	o.state.Queues[name] = slices.DeleteFunc(o.state.Queues[name], func(m Message) bool { return m.Serial == message.Serial })
-	o.save()
+	o.saveSoon()
 	return 0, false
 }
 
@@ -134,6 +135,12 @@ func (o *Outbox) Failing() map[string]string {
 		}
 	}
 	return failing
+}
+
+// CanPage is false when every channel is failing.
+func (o *Outbox) CanPage() bool {
+	failing := o.Failing()
+	return len(failing) == 0 || slices.Contains(slices.Collect(maps.Values(failing)), "")
 }
 
 // Flush waits until each channel has delivered all that is queued or has failed an

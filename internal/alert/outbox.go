@@ -21,6 +21,8 @@ const (
 	document = "outbox"
 	// maxQueue bounds a channel that is down for long. The oldest messages go first.
 	maxQueue = 200
+	// deliveryDelay is about as long as a promotion takes.
+	deliveryDelay = 200 * time.Millisecond
 )
 
 // Action is what a message does.
@@ -76,6 +78,8 @@ type Outbox struct {
 	state   stored
 	lines   []*line
 	changed chan struct{} // closed and replaced after each attempt
+	// unsaved is set while a delivery has yet to reach the disk.
+	unsaved *time.Timer
 }
 
 // Open loads what an earlier process left. Nothing is sent before SetChannels.
@@ -103,6 +107,7 @@ func (o *Outbox) Close() {
 	o.stop()
 	o.mu.Unlock()
 	o.senders.Wait()
+	o.saveDeliveries()
 }
 
 // SetChannels replaces the channels. A channel keeps the queue of the one with its name.
@@ -155,6 +160,18 @@ func (o *Outbox) Resolve(key string) {
 	o.log.Info("resolved", "key", key)
 }
 
+// Keep makes the given pages the open ones. It raises before it resolves, so that there is no moment with nothing open.
+func (o *Outbox) Keep(pages []Message) {
+	for _, page := range pages {
+		o.Raise(page)
+	}
+	for _, open := range o.Pages() {
+		if !slices.ContainsFunc(pages, func(page Message) bool { return page.Key == open.Key }) {
+			o.Resolve(open.Key)
+		}
+	}
+}
+
 // Post sends text to chat.
 func (o *Outbox) Post(text string) {
 	o.mu.Lock()
@@ -191,7 +208,26 @@ func (o *Outbox) enqueue(message Message) bool {
 	return o.save()
 }
 
+// saveSoon stores a delivery a moment later, so that a run does not wait for it. A crash meanwhile repeats the message.
+func (o *Outbox) saveSoon() {
+	if o.unsaved == nil {
+		o.unsaved = time.AfterFunc(deliveryDelay, o.saveDeliveries)
+	}
+}
+
+func (o *Outbox) saveDeliveries() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.unsaved != nil {
+		o.save()
+	}
+}
+
 func (o *Outbox) save() bool {
+	if o.unsaved != nil {
+		o.unsaved.Stop()
+		o.unsaved = nil
+	}
 	err := breaker.Save(o.store, document, o.state)
 	if err != nil {
 		o.log.Error("the outbox is kept in memory only", "error", err)

@@ -67,7 +67,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.gauge("info", "The service's name, the mode and the version.", 1, "name", s.Name, "mode", string(s.Mode), "version", c.version)
 	for _, state := range monitor.States {
 		out.flag("state", "1 for the current state.", s.State == state, "state", string(state))
-		out.counter("transitions", "Entries into each state.", counts.Transitions[state], "state", string(state))
+		out.counter("transitions", "Entries into each state.", counts.Transitions[string(state)], "state", string(state))
 	}
 	out.counter("rounds", "Rounds of probes completed.", counts.Rounds)
 	out.time("last_round", "When the last round ended.", s.LastRound)

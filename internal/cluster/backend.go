@@ -31,6 +31,8 @@ type Backend interface {
 	Snapshot(ctx context.Context, known map[string]Entry) (entries map[string]Entry, revision int64, err error)
 	// Commit applies the writes if every key in guards has the given revision; zero means absent.
 	Commit(ctx context.Context, guards map[string]int64, writes ...Write) (ok bool, revision int64, err error)
+	// Alarms names those that are raised. Under any of them etcd can be read, and takes no write.
+	Alarms(ctx context.Context) ([]string, error)
 	// Notify calls wake after changes, until ctx ends. It is a hint: missing one only delays.
 	Notify(ctx context.Context, wake func())
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -154,6 +155,20 @@ func (e *Etcd) Commit(ctx context.Context, guards map[string]int64, writes ...Wr
 		return false, 0, err
 	}
 	return response.Succeeded, response.Header.Revision, nil
+}
+
+// Alarms implements Backend.
+func (e *Etcd) Alarms(ctx context.Context) (names []string, err error) {
+	response, err := call(ctx, e, func(ctx context.Context, c *clientv3.Client) (*clientv3.AlarmResponse, error) {
+		return c.AlarmList(ctx)
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, alarm := range response.Alarms {
+		names = append(names, alarm.Alarm.String())
+	}
+	return slices.Compact(slices.Sorted(slices.Values(names))), nil
 }
 
 // Notify implements Backend.

@@ -46,7 +46,14 @@ type record struct {
 	Report
 	// Age is how old the vote was when it was written. With it, no two clocks are ever compared.
 	Age time.Duration `json:"age_ns"`
+	// Steady is true if the vote stands for as long as the key does. The member keeps it so: it rewrites the key when
+	// its verdict changes, and when its rounds stop. etcd keeps every write until someone compacts it, so a
+	// member that finds nothing wrong writes nothing. A vote that the site is down is never steady.
+	Steady bool `json:"steady,omitempty"`
 }
+
+// steadyLife is a steady vote's Life, for members that know nothing of Steady.
+const steadyLife = 100 * 365 * 24 * time.Hour
 
 // heard is a record, and the earliest that it can have been written, by our clock.
 type heard struct {
@@ -94,13 +101,18 @@ func (n *Node) publish(ctx context.Context) {
 	n.mu.Lock()
 	key, report, lease := memberPrefix+n.Member, n.roster.own, n.lease
 	current, taken := n.entries[key]
-	data, _ := json.Marshal(report)
+	age, gist := time.Since(report.Vote.At), report
+	steady := !report.Vote.Down && age <= report.Vote.Life
+	if steady {
+		gist.Vote.At, report.Vote.Life = time.Time{}, steadyLife
+	}
+	data, _ := json.Marshal(gist)
 	unchanged := taken && (current.Lease != lease || bytes.Equal(data, n.roster.published))
 	n.mu.Unlock()
 	if unchanged || n.Part != Daemon {
 		return
 	}
-	value, _ := json.Marshal(record{Format, n.Version, report, time.Since(report.Vote.At)})
+	value, _ := json.Marshal(record{Format, n.Version, report, age, steady})
 	if ok, _ := n.put(ctx, map[string]int64{key: current.Revision}, Write{key, value, lease}); ok {
 		n.mu.Lock()
 		defer n.mu.Unlock()
@@ -158,6 +170,9 @@ func (n *Node) View() View {
 			Present: h.present && n.err == nil, Version: h.Version, Vote: h.Vote, Offer: h.Offer, kind: strconv.Itoa(h.Format) + h.Plan, lease: h.lease,
 		}
 		m.Fresh = m.Present && !h.at.IsZero() && time.Since(h.at) <= h.Vote.Life && h.Age <= h.Vote.Life-time.Since(h.at)
+		if m.Present && h.Steady {
+			m.Fresh, m.Vote.At = true, n.lastSync
+		}
 		switch {
 		case !m.Present:
 		case h.Format != Format:

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -14,6 +15,12 @@ import (
 
 // ErrNotLeader means that a change was refused because this member does not lead, or cannot show that it does.
 var ErrNotLeader = errors.New("this member does not lead the cluster")
+
+// ErrAlarm is in the error of a read that succeeded, of an etcd that takes no write.
+var ErrAlarm = errors.New("etcd takes no writes")
+
+// alarmsEvery is how often a member that has had no error asks for etcd's alarms. It may have nothing to write until it matters.
+const alarmsEvery = 30 * time.Second
 
 // Part is how a process takes part.
 type Part int
@@ -55,8 +62,10 @@ type Node struct {
 	floor    int64
 	err      error
 	lastSync time.Time
-	updated  chan struct{} // closed and replaced after each read
-	roster   roster
+	// alarmsAsked is when etcd was last found without an alarm, or zero after a write that failed.
+	alarmsAsked time.Time
+	updated     chan struct{} // closed and replaced after each read
+	roster      roster
 }
 
 // New returns a node that has not yet read etcd.
@@ -169,15 +178,30 @@ func (n *Node) Sync(ctx context.Context) error {
 		if n.err == nil {
 			known = n.entries
 		}
+		ask := n.err != nil || start.Sub(n.alarmsAsked) >= alarmsEvery
 		n.mu.Unlock()
 		entries, revision, err := n.backend.Snapshot(limited, known)
 		if err != nil && ctx.Err() != nil {
 			return err // The caller has gone, which says nothing about etcd.
 		}
+		if err == nil && ask {
+			err = n.alarms(limited)
+		}
 		if n.accept(start, entries, revision, err) {
 			return err
 		}
 	}
+}
+
+// alarms returns an error if one is raised. A role that may not ask learns of it from its next write.
+func (n *Node) alarms(ctx context.Context) error {
+	if names, _ := n.backend.Alarms(ctx); len(names) > 0 {
+		return fmt.Errorf("%w, because it has the alarm %s; see runbooks/cluster.md", ErrAlarm, strings.Join(names, " and "))
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.alarmsAsked = time.Now()
+	return nil
 }
 
 func (n *Node) accept(start time.Time, entries map[string]Entry, revision int64, err error) bool {
@@ -187,7 +211,7 @@ func (n *Node) accept(start time.Time, entries map[string]Entry, revision int64,
 		n.floor = 0 // The next read begins after that write.
 		return false
 	}
-	if n.err = err; err == nil {
+	if n.err = err; err == nil || errors.Is(err, ErrAlarm) {
 		n.roster.update(entries, n.lastSync)
 		n.entries, n.lastSync = entries, start
 	}

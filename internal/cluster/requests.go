@@ -53,6 +53,11 @@ func (n *Node) put(ctx context.Context, guards map[string]int64, writes ...Write
 	ctx, cancel := n.limit(ctx)
 	defer cancel()
 	ok, _, err := n.backend.Commit(ctx, guards, writes...)
+	if err != nil {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.alarmsAsked = time.Time{}
+	}
 	return ok, err
 }
 

@@ -26,7 +26,9 @@ type fault struct {
 	reason Reason
 	// evidence returns "" when the fault is absent.
 	evidence func(scene) string
-	cure     string
+	// cureOf, if set, gives the cure in place of the fixed one.
+	cure   string
+	cureOf func(scene) string
 	// atOnce faults skip the wait of `failures` rounds. Urgent ones mean harm now.
 	atOnce, urgent bool
 	// byProduct faults come with any outage. They stay undecided while the trigger
@@ -42,10 +44,7 @@ var faults = []fault{
 		cure: `Stop writes at the site that is not active, now: failover-monitor fence --reason "...", or else pg_ctl stop on its server. ` +
 			"Rows written there will have to be merged by hand.",
 	},
-	{
-		reason: CannotWrite, evidence: scene.cannotWrite, urgent: true,
-		cure: `Undo the cause. To lift a fence that a run has left behind: failover-monitor abort --reason "..."`,
-	},
+	{reason: CannotWrite, evidence: scene.cannotWrite, urgent: true, cureOf: scene.cureWrites},
 	{
 		reason: Uncorroborated, evidence: scene.uncorroborated, atOnce: true, urgent: true,
 		cure: "This looks like a fault in the application, which the standby would share. " + override,
@@ -106,7 +105,11 @@ func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
 			undecided = lasted[unsampled] < s.Failures
 		}
 		if view.clear() && !undecided {
-			note(f, f.evidence(scene{r, s, *st, *v}))
+			seen := scene{r, s, *st, *v}
+			if f.cureOf != nil {
+				f.cure = f.cureOf(seen)
+			}
+			note(f, f.evidence(seen))
 		}
 	}
 	st.faults = lasted
@@ -136,6 +139,18 @@ func (c scene) cannotWrite() string {
 		return ""
 	}
 	return fmt.Sprintf("the database at %s takes no writes, although the site is active: %s.", c.Active.Name, why)
+}
+
+func (c scene) cureWrites() string {
+	switch db := c.Active.Database; {
+	case db.Replica:
+		return "See that the site's postgres URL reaches its primary, and whether people have moved production by other means."
+	case db.Marked:
+		return `Finish the run, or lift the fence: failover-monitor abort --reason "..."`
+	case db.Stranded:
+		return "Bring a standby back, or else ALTER SYSTEM SET synchronous_standby_names = '' and reload. If it is on the command line, restart without it."
+	}
+	return "Find out who set it, and reset it."
 }
 
 func (c scene) uncorroborated() string {

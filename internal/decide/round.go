@@ -94,6 +94,8 @@ type Database struct {
 	Marked, Fenced bool
 	// Unwritable says why an ordinary client could not commit on the server as a primary, or is empty.
 	Unwritable string
+	// Stranded is true if its commits wait for synchronous standbys that are not connected.
+	Stranded bool
 	// Unfenceable says why a fence could not be relied on to stop the server's commits, or is empty.
 	Unfenceable string
 	// Unpromotable says why promoting the server would not give a database that commits, or is empty.

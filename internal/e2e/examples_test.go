@@ -117,6 +117,26 @@ func TestAPowerFenceWaitsForTheLastWrites(t *testing.T) {
 	expect.Has(t, r.cli(0, "history", "last"), "none; the old primary was fenced")
 }
 
+func TestASwitchoverThatFailsAfterItsPowerFenceGivesTheWritesBack(t *testing.T) {
+	r := newRig(t)
+	cloud := standin.NewHetzner("hcloud-token")
+	cloud.Add(1001, func() {})
+	cloud.Add(2001, func() {})
+	r.ok(r.Serve("hetzner", cloud))
+	r.ok(r.Configure(append([]string{`kind = "postgres"`, fmt.Sprintf(`kind = "hetzner"
+token = "hcloud-token"
+servers = { helsinki = [1001], nuremberg = [2001] }
+url = "%s/v1"
+[[steps]]
+kind = "exec"
+command = ["false"]
+on_failure = "halt"
+[[steps]]
+kind = "postgres"`, r.URL("hetzner"))}, patient...)...))
+	expect.Has(t, r.order(1, "switchover", "--to", "nuremberg"), "fenced the old primary", "lifted the fence", "helsinki is still active")
+	r.ok(r.insert(r.east))
+}
+
 func TestAnUnconfirmedPowerFenceLiftsNothing(t *testing.T) {
 	r, cloud := hetznerExample(t, table{"timeout": "2s"}, false)
 	cloud.Inject(standin.Lie, "POST", -1)

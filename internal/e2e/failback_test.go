@@ -26,8 +26,9 @@ func (r *rig) runbook(name, heading string) string {
 func (r *rig) onMonitor(status int, heading string, env ...string) string {
 	r.t.Helper()
 	cmd := exec.CommandContext(r.ctx, "bash", "-c", `failover-monitor() { echo yes | "$BINARY" --config "$CONFIG" "$@"; }; `+r.runbook("failback.md", heading))
-	cmd.Env = append(env,
-		"PATH="+os.Getenv("PATH"), "HOME="+r.t.TempDir(), "BINARY="+binary, "CONFIG="+r.Path("monitor.toml"), "KUBECONFIG="+r.Path("admin.kubeconfig"))
+	cmd.Env = append([]string{
+		"PATH=" + os.Getenv("PATH"), "HOME=" + r.t.TempDir(), "BINARY=" + binary, "CONFIG=" + r.Path("monitor.toml"), "KUBECONFIG=" + r.Path("admin.kubeconfig"),
+	}, env...)
 	return r.wait(status, r.spawn(cmd))
 }
 

@@ -182,14 +182,10 @@ func (s *Session) state(ctx context.Context) (State, error) {
 		st.frozen = *cmp.Or(s.server.unalterable.Load(), new(""))
 	}
 	st.Marked = st.has(syncNames) || st.has(preload)
+	st.Stranded = waits(st.settings[syncCommit].Value) && !satisfied(st.SyncNames, st.Replicas)
 	st.Fenced = st.Marked && st.leak(st.lacking, settledAge) == "" && (!d.Stragglers || !st.has(preload))
 	st.Unfenceable, st.Unpromotable, st.Unwritable = st.leak(st.fixed, settledAge), st.unpromotable(d), st.unwritable()
 	return st, nil
-}
-
-// stranded reports whether commits wait for synchronous standbys that are not connected.
-func (s State) stranded() bool {
-	return waits(s.settings[syncCommit].Value) && !satisfied(s.SyncNames, s.Replicas)
 }
 
 // closedToWrites reports whether somebody else has made transactions read-only for every client.
@@ -206,7 +202,7 @@ func (s State) unpromotable(d details) string {
 		return "default_transaction_read_only is on, so clients could not write"
 	case s.Marked && s.frozen != "":
 		return "it has a fence that could not be lifted: " + s.frozen
-	case s.stranded() && s.fixed(syncNames) != "":
+	case s.Stranded && s.fixed(syncNames) != "":
 		return "every commit would wait for a standby, and " + s.fixed(syncNames)
 	case !d.Blocked || !d.ReadersWait:
 		return ""
@@ -227,7 +223,7 @@ func (s State) unwritable() string {
 		return "it is fenced"
 	case s.closedToWrites():
 		return "default_transaction_read_only is on"
-	case s.stranded():
+	case s.Stranded:
 		return fmt.Sprintf("commits wait for a standby that is not connected (%s = '%s')", syncNames, s.SyncNames)
 	}
 	return ""

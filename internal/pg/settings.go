@@ -53,8 +53,7 @@ func (o override) String() string {
 
 // isOff reads a boolean as it was typed, which is how overrides are stored.
 func isOff(value string) bool {
-	value = strings.ToLower(value)
-	return value == "0" || value == "of" || value == "off" || (value != "" && (strings.HasPrefix("false", value) || strings.HasPrefix("no", value)))
+	return slices.Contains(strings.Fields("0 of off f fa fal fals false n no"), strings.ToLower(value))
 }
 
 // waits reports whether a commit at this level of synchronous_commit waits for a synchronous standby.
@@ -101,6 +100,10 @@ func (s *Session) TryAlter(ctx context.Context) (State, error) {
 	state, err := s.State(ctx)
 	if setting := state.settings[readOnly]; err != nil || !setting.Granted || !setting.servers() || setting.Source == "command line" || state.barred != "" {
 		return state, err
+	}
+	// A fence shows that it can, and might be lifted just before we wrote a part of it back.
+	if state.Marked && state.frozen == "" {
+		return state, nil
 	}
 	_ = s.alter(ctx, restore(readOnly, state.altered(readOnly)))
 	return s.State(ctx)

@@ -121,6 +121,8 @@ func (b backend) Commit(_ context.Context, guards map[string]int64, writes ...cl
 	return ok, revision, err
 }
 
+func (b backend) Alarms(context.Context) ([]string, error) { return nil, b.call(func(*etcd) {}) }
+
 func (b backend) Notify(ctx context.Context, wake func()) {
 	unlock := b.lock()
 	b.etcd.watchers[b.process] = wake

@@ -71,7 +71,7 @@ func TestAHungRoundStarvesTheWatchdog(t *testing.T) {
 func TestAnInterruptedOrderIsFinishedOnlyWhileItIsRecent(t *testing.T) {
 	for downtime, want := range map[time.Duration]actions.Outcome{time.Minute: actions.Complete, time.Hour: actions.Dropped} {
 		synctest.Test(t, func(t *testing.T) {
-			w := newWorld(schedule{crashes: []crash{{write: 5, after: true}}})
+			w := newWorld(schedule{crashes: []crash{{write: 3, after: true}}})
 			p := &process{world: w}
 			m, stop := running(p, p.estate(), p.options())
 			time.Sleep(time.Second)

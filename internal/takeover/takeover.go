@@ -88,14 +88,14 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 	return err
 }
 
-// fenced reports whether the run may have fenced the old primary by SQL, and has not powered it off since.
+// fenced reports whether the run may have fenced the old primary by SQL, and has not cut it off since. A switchover powers nothing off.
 func fenced(move actions.Move) bool {
+	fencing, cut := move.Evidence.Fence, false
 	for _, record := range move.Run.Steps {
-		if record.Name == move.Step && record.Fencing {
-			return !move.Run.Fenced()
-		}
+		fencing = fencing || (record.Name == move.Step && record.Fencing)
+		cut = cut || (record.Role == actions.Fence && record.Crossed)
 	}
-	return move.Evidence.Fence && !move.Run.Fenced()
+	return fencing && (!cut || !move.Run.Fenced())
 }
 
 // takeOver asks for the promotion, once nothing more can be lost by it.

@@ -13,6 +13,8 @@ const (
 	recheck  = 300 * time.Millisecond
 	// window is the least time that three failed rounds span.
 	window = 2 * recheck
+
+	namesOption = " -c synchronous_standby_names='*'"
 )
 
 // estate is how a team has set things up.
@@ -128,7 +130,7 @@ func (w *world) configureCommits() {
 		case w.Synchronous == "ALTER SYSTEM":
 			expect.OK(w.t, server.Set(w.ctx, "synchronous_standby_names = 'ANY 1 (*)'"))
 		case w.Synchronous == "command line" && server == east:
-			server.Options += " -c synchronous_standby_names='*'"
+			server.Options += namesOption
 		}
 		if server.Options != "" {
 			expect.OK(w.t, server.Restart(w.ctx))

@@ -15,7 +15,7 @@ import (
 // An error means that other faults left nothing to strike at.
 type fault struct {
 	name   string
-	strike func(w *world, lasts context.Context) error
+	strike func(lasts context.Context, w *world) error
 }
 
 var (
@@ -69,7 +69,7 @@ func (w *world) overlap(thing string, change int) bool {
 	return w.active[thing] > 0
 }
 
-func webFails(w *world, lasts context.Context) error {
+func webFails(lasts context.Context, w *world) error {
 	set := func(change int) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
@@ -81,10 +81,10 @@ func webFails(w *world, lasts context.Context) error {
 	return nil
 }
 
-func barred(w *world, lasts context.Context) error {
+func barred(lasts context.Context, w *world) error {
 	w.east.Bars.Store(http.StatusForbidden)
 	defer w.east.Bars.Store(0)
-	return cut(lab.Refuse, "helsinki.db")(w, lasts)
+	return cut(lab.Refuse, "helsinki.db")(lasts, w)
 }
 
 // setLinks adds a fault to links or takes it away. A link that is refused stays so while it is black-holed too.
@@ -105,25 +105,25 @@ func (w *world) setLinks(mode lab.Mode, change int, links ...string) error {
 	return errors.Join(errs...)
 }
 
-func cut(mode lab.Mode, links ...string) func(*world, context.Context) error {
-	return func(w *world, lasts context.Context) error {
+func cut(mode lab.Mode, links ...string) func(context.Context, *world) error {
+	return func(lasts context.Context, w *world) error {
 		err := w.setLinks(mode, 1, links...)
 		<-lasts.Done()
 		return errors.Join(err, w.setLinks(mode, -1, links...))
 	}
 }
 
-func reset(links ...string) func(*world, context.Context) error {
-	return func(w *world, _ context.Context) error {
+func reset(links ...string) func(context.Context, *world) error {
+	return func(_ context.Context, w *world) error {
 		return errors.Join(w.setLinks(lab.Refuse, 1, links...), w.setLinks(lab.Refuse, -1, links...))
 	}
 }
 
-func blink(link string) func(*world, context.Context) error {
-	return func(w *world, lasts context.Context) (err error) {
+func blink(link string) func(context.Context, *world) error {
+	return func(lasts context.Context, w *world) (err error) {
 		for lasts.Err() == nil && err == nil {
 			off, cancel := context.WithTimeout(lasts, 200*time.Millisecond)
-			err = cut(lab.Refuse, link)(w, off)
+			err = cut(lab.Refuse, link)(off, w)
 			cancel()
 			time.Sleep(400 * time.Millisecond)
 		}
@@ -137,8 +137,8 @@ func (w *world) take(site *lab.Site) (release func()) {
 	return w.servers[site].Unlock
 }
 
-func eastDies(mode lab.Mode, returns bool) func(*world, context.Context) error {
-	return func(w *world, lasts context.Context) error {
+func eastDies(mode lab.Mode, returns bool) func(context.Context, *world) error {
+	return func(lasts context.Context, w *world) error {
 		defer w.take(w.east)()
 		w.truth.stopped.Store(true)
 		err := errors.Join(w.setLinks(mode, 1, allOfEast...), w.crash(w.east))
@@ -172,8 +172,8 @@ func (w *world) start(site *lab.Site) error {
 	return err
 }
 
-func restarts(site func(*world) *lab.Site) func(*world, context.Context) error {
-	return func(w *world, _ context.Context) error {
+func restarts(site func(*world) *lab.Site) func(context.Context, *world) error {
+	return func(_ context.Context, w *world) error {
 		defer w.take(site(w))()
 		if site(w) == w.east {
 			w.truth.stopped.Store(true)
@@ -185,8 +185,8 @@ func restarts(site func(*world) *lab.Site) func(*world, context.Context) error {
 	}
 }
 
-func backendCrashes(site func(*world) *lab.Site) func(*world, context.Context) error {
-	return func(w *world, lasts context.Context) error {
+func backendCrashes(site func(*world) *lab.Site) func(context.Context, *world) error {
+	return func(lasts context.Context, w *world) error {
 		defer w.take(site(w))()
 		crashed := w.truth.crashing(site(w))
 		release, err := site(w).Postgres.CrashBackend(w.ctx)
@@ -201,7 +201,7 @@ func backendCrashes(site func(*world) *lab.Site) func(*world, context.Context) e
 	}
 }
 
-func startupStalls(w *world, lasts context.Context) error {
+func startupStalls(lasts context.Context, w *world) error {
 	defer w.take(w.west)()
 	resume, err := w.west.Postgres.Stall(w.ctx, "startup")
 	defer resume()
@@ -211,12 +211,12 @@ func startupStalls(w *world, lasts context.Context) error {
 	return err
 }
 
-func conflict(w *world, lasts context.Context) error {
+func conflict(lasts context.Context, w *world) error {
 	return w.east.Postgres.Exec(lasts, "postgres", "SET synchronous_commit = local", "TRUNCATE reports")
 }
 
-func killed(meanwhile func(*world) error) func(*world, context.Context) error {
-	return func(w *world, lasts context.Context) (err error) {
+func killed(meanwhile func(*world) error) func(context.Context, *world) error {
+	return func(lasts context.Context, w *world) (err error) {
 		if !w.killing.TryLock() {
 			return errors.New("it is dead already")
 		}
@@ -259,7 +259,7 @@ func (w *world) open(link string) bool {
 	return !w.overlap(link+string(lab.Refuse), 0) && !w.overlap(link+string(lab.Blackhole), 0)
 }
 
-func promoteByHand(w *world, lasts context.Context) error {
+func promoteByHand(lasts context.Context, w *world) error {
 	defer w.take(w.east)()
 	w.truth.stopped.Store(true)
 	w.truth.byHand.Store(true)
@@ -268,15 +268,15 @@ func promoteByHand(w *world, lasts context.Context) error {
 	return errors.Join(err, w.start(w.east))
 }
 
-func cloudflareFails(w *world, lasts context.Context) error {
+func cloudflareFails(lasts context.Context, w *world) error {
 	w.Cloudflare.Inject(standin.Fail, "POST", -1)
 	<-lasts.Done()
 	w.Cloudflare.Heal()
 	return nil
 }
 
-func operator(args ...string) func(*world, context.Context) error {
-	return func(w *world, _ context.Context) error {
+func operator(args ...string) func(context.Context, *world) error {
+	return func(_ context.Context, w *world) error {
 		w.commands.RLock()
 		defer w.commands.RUnlock()
 		w.order(args...)

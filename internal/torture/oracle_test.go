@@ -71,9 +71,12 @@ func (w *world) judge() (ending string) {
 			w.t.Fatalf("%s, and no open page names a command that cures it; tried %q", trouble, tried)
 		}
 		tried = append(tried, command)
-		if command == stopServer {
+		switch command {
+		case stopServer:
 			w.stopInactive()
-		} else {
+		case dropStandbys:
+			w.dropStandbyNames()
+		default:
 			w.order(strings.Fields(command)...)
 		}
 	}
@@ -141,15 +144,30 @@ func (w *world) look() (survivor *lab.Site, trouble string) {
 	return survivor, ""
 }
 
-const stopServer = "pg_ctl stop"
+// The commands in pages that are for a database's host.
+const stopServer, dropStandbys = "pg_ctl stop", "ALTER SYSTEM SET synchronous_standby_names"
 
-var commandInPage = regexp.MustCompile(`(?:failover-monitor |else )((?:failover|resume|abort|fence|unpause|reset|` + stopServer + `)(?: --(?:force|discard-data))*)\b`)
+var commandInPage = regexp.MustCompile(`(?:failover-monitor |else )((?:failover|resume|abort|fence|unpause|reset|` + stopServer + `|` + dropStandbys + `)(?: --(?:force|discard-data))*)\b`)
+
+func (w *world) activeSite() *lab.Site {
+	if w.status().ActiveSite == w.west.Name {
+		return w.west
+	}
+	return w.east
+}
+
+func (w *world) dropStandbyNames() {
+	server := w.activeSite().Postgres
+	w.note("operator: %s", dropStandbys)
+	expect.OK(w.t, server.Set(w.ctx, "synchronous_standby_names = ''"))
+	if options, found := strings.CutSuffix(server.Options, namesOption); found {
+		server.Options = options
+		expect.OK(w.t, server.Restart(w.ctx))
+	}
+}
 
 func (w *world) stopInactive() {
-	site := w.east
-	if w.status().ActiveSite == site.Name {
-		site = w.west
-	}
+	site := w.Other(w.activeSite())
 	w.note("operator: %s at %s", stopServer, site.Name)
 	expect.OK(w.t, site.Postgres.Crash(w.ctx))
 	w.shutDown = site.Name

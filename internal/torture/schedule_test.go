@@ -51,7 +51,7 @@ func (w *world) run(schedule []episode) {
 			lasts, cancel := context.WithTimeout(w.ctx, e.length)
 			defer cancel()
 			w.note("begins: %s, for %s", e.name, e.length)
-			if err := e.strike(w, lasts); err != nil {
+			if err := e.strike(lasts, w); err != nil {
 				w.note("  %s missed: %.200s", e.name, err)
 			}
 			w.note("ends: %s", e.name)

@@ -146,15 +146,14 @@ func (w *world) status() monitor.Status {
 	return s
 }
 
-// order runs a command as an operator does, and returns what it printed. The daemon carries on a run that it stops following.
-func (w *world) order(args ...string) string {
+// order runs a command as an operator does. The daemon carries on a run that it stops following.
+func (w *world) order(args ...string) {
 	ctx, cancel := context.WithTimeout(w.ctx, 20*time.Second)
 	defer cancel()
 	w.note("operator: %s", strings.Join(args, " "))
 	output, err := w.Command(ctx, w.binary, append(args, "--yes", "--reason", "torture")...).CombinedOutput()
 	text := strings.Join(strings.Fields(string(output)), " ")
 	w.note("  %s gave %v: %.400s", args[0], err, text)
-	return text
 }
 
 type dice struct{ *rand.Rand }

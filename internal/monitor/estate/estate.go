@@ -1,0 +1,101 @@
+// Package estate is what one configuration gives the monitor.
+package estate
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/decide"
+	"failover-monitor/probes"
+)
+
+// Estate is everything that one configuration gives the monitor. It never changes; a reload brings another.
+type Estate struct {
+	Name             string
+	Primary, Standby string
+	// Digest covers all that the members of a cluster must agree on.
+	Digest string
+	Rule   decide.Settings
+	// Recheck is the time between rounds while the trigger probe is down.
+	Recheck       time.Duration
+	FenceOnReturn bool
+	// Runbooks is the folder or URL that pages point to.
+	Runbooks string
+
+	Sites    map[string]Site
+	Canaries []Probe
+	Plan     []actions.Stage
+	Hooks    []Hook
+	Channels []alert.Channel
+
+	// Heartbeat, if set, tells an outside service that rounds are being completed.
+	Heartbeat      func(context.Context) error
+	HeartbeatEvery time.Duration
+	// CheckEvery is the time between readiness checks, or zero for none.
+	CheckEvery time.Duration
+}
+
+// Site is how to look at one site.
+type Site struct {
+	Probes []Probe
+	// Database is nil unless the plan promotes PostgreSQL.
+	Database Database
+}
+
+// Probe is one probe. Check must return soon after ctx ends.
+type Probe struct {
+	Name, ID string
+	Trigger  bool
+	Check    func(context.Context) probes.Result
+}
+
+// Database is a site's PostgreSQL server.
+type Database interface {
+	Sample(context.Context) decide.Database
+	// Warm makes a Sample that follows at once quicker. It gives no evidence.
+	Warm(context.Context)
+	Fence(context.Context) error
+	// Unfence reports whether there was anything to lift.
+	Unfence(context.Context) (bool, error)
+}
+
+// Hook is told of changes of state. Nothing waits for it.
+type Hook struct {
+	Name string
+	// On lists the states that fire it. Empty means all.
+	On      []string
+	Timeout time.Duration
+	actions.Hook
+}
+
+// Runbook returns where the runbook with the given file name is, or "".
+func (e *Estate) Runbook(name string) string {
+	if e.Runbooks == "" {
+		return ""
+	}
+	return strings.TrimSuffix(e.Runbooks, "/") + "/" + name
+}
+
+// Stage returns the step that a journal's record is about, if it is still configured as it was.
+func (e *Estate) Stage(record actions.StepRecord) (actions.Stage, bool) {
+	i := slices.IndexFunc(e.Plan, func(s actions.Stage) bool { return s.Name == record.Name && s.Digest == record.Digest })
+	if i < 0 {
+		return actions.Stage{}, false
+	}
+	return e.Plan[i], true
+}
+
+// Other returns the site that is not the given one.
+func (e *Estate) Other(site string) string {
+	if site == e.Primary {
+		return e.Standby
+	}
+	return e.Primary
+}
+
+// Has reports whether a site is one of the two.
+func (e *Estate) Has(site string) bool { return site == e.Primary || site == e.Standby }

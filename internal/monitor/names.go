@@ -1,0 +1,52 @@
+package monitor
+
+import (
+	"failover-monitor/internal/monitor/estate"
+	"failover-monitor/internal/monitor/orders"
+	"failover-monitor/internal/monitor/pages"
+	"failover-monitor/internal/monitor/readiness"
+	"failover-monitor/internal/monitor/record"
+	"failover-monitor/internal/monitor/seat"
+	"failover-monitor/internal/monitor/status"
+)
+
+// The values that a Monitor takes and gives, so that its users need not know its parts.
+//
+//nolint:revive // Each is documented where it is defined.
+type (
+	Estate          = estate.Estate
+	Site            = estate.Site
+	Probe           = estate.Probe
+	Hook            = estate.Hook
+	Request         = orders.Request
+	Result          = orders.Result
+	RefusedError    = orders.RefusedError
+	BadRequestError = orders.BadRequestError
+	Status          = status.Status
+	SiteStatus      = status.SiteStatus
+	ProbeStatus     = status.ProbeStatus
+	BreakerStatus   = status.BreakerStatus
+	Readiness       = readiness.Readiness
+	Rehearsal       = readiness.Rehearsal
+	Hold            = readiness.Hold
+	Level           = readiness.Level
+	History         = record.History
+	Event           = record.Event
+)
+
+// The levels of a finding, the states that callers test for, and the key of a page that is raised before there is a Monitor.
+const (
+	Pass        = readiness.Pass
+	Warn        = readiness.Warn
+	Fail        = readiness.Fail
+	Held        = status.Held
+	FailingOver = status.FailingOver
+	FailedOver  = status.FailedOver
+	StartKey    = pages.StartKey
+)
+
+// States lists every state, and MemberKey gives the key of a page that is one member's own.
+var (
+	States    = status.States
+	MemberKey = seat.MemberKey
+)

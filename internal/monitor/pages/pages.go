@@ -1,0 +1,222 @@
+// Package pages says which pages should be open. That follows from a snapshot, so a crash can neither lose one nor leave one open.
+package pages
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/decide"
+	"failover-monitor/internal/monitor/snapshot"
+)
+
+// The keys of pages that are not the rule's. The rule's pages have their reason as key.
+const (
+	storageKey     = "cannot_record"
+	unexplainedKey = "latch_unexplained"
+	pauseKey       = "pause_unreadable"
+	reloadKey      = "reload_rejected"
+	notReadyKey    = "not_ready"
+	leaderlessKey  = "leaderless"
+	channelKey     = "undelivered"
+	// StartKey is the page of a daemon that cannot get as far as running a monitor.
+	StartKey = "cannot_start"
+)
+
+// Wanted returns the pages that should be open, oldest first. One whose cause is undecided stays as it is.
+func Wanted(s snapshot.Snapshot) []alert.Message {
+	b := &book{Snapshot: s, open: slices.Clone(s.Pages)}
+	b.verdict()
+	if s.Seat.Leads {
+		b.run()
+	}
+	b.storage()
+	if s.Unexplained == "" {
+		b.resolve(unexplainedKey)
+	}
+	if s.Looping {
+		b.daemon()
+		b.others()
+	}
+	// Until a round has passed, all that is known of these is that nothing has been tried.
+	if s.Tally.Rounds > 0 {
+		b.stored()
+		b.chores()
+	}
+	return b.open
+}
+
+// book is the open pages while they are being worked out.
+type book struct {
+	snapshot.Snapshot
+	open []alert.Message
+}
+
+// personal reports whether a page is about the monitor itself, and so is sent whether or not it leads.
+func personal(key string) bool {
+	kind, _, _ := strings.Cut(key, "/")
+	return slices.Contains([]string{storageKey, reloadKey, notReadyKey, StartKey, leaderlessKey, channelKey}, kind)
+}
+
+// scoped returns the key under which this monitor pages, or "" if that is the leader's job.
+// With no leader to do it, in a round and since, each pages what it sees.
+func (b *book) scoped(key string) string {
+	switch {
+	case b.Seat.Leads && !personal(key):
+		return key
+	case personal(key), b.Unled && b.Seat.Unled != "":
+		return b.Seat.Own + key
+	}
+	return ""
+}
+
+func (b *book) raise(page alert.Message, runbook string) {
+	page.Key, page.Runbook = b.scoped(page.Key), b.Estate.Runbook(runbook)
+	if page.Key == "" || slices.ContainsFunc(b.open, func(open alert.Message) bool { return open.Key == page.Key }) {
+		return
+	}
+	if first, size := utf8.DecodeRuneInString(page.Summary); !b.Estate.Has(strings.FieldsFunc(page.Summary, func(r rune) bool { return r == ':' || r == ' ' })[0]) {
+		page.Summary = string(unicode.ToUpper(first)) + page.Summary[size:]
+	}
+	b.open = append(b.open, page)
+}
+
+func (b *book) resolve(key string) {
+	key = b.scoped(key)
+	b.resolveAll(func(open string) bool { return open == key })
+}
+
+func (b *book) resolveAll(match func(key string) bool) {
+	b.open = slices.DeleteFunc(b.open, func(page alert.Message) bool { return match(page.Key) })
+}
+
+func (b *book) when(wanted bool, page alert.Message, runbook string) {
+	if wanted {
+		b.raise(page, runbook)
+	} else {
+		b.resolve(page.Key)
+	}
+}
+
+// each calls visit for every entry, in order of name.
+func each(troubles map[string]string, visit func(name, trouble string)) {
+	for _, name := range slices.Sorted(maps.Keys(troubles)) {
+		visit(name, troubles[name])
+	}
+}
+
+// verdict pages what the rule has found. A run upsets the very things that the rule watches, so
+// during one it pages only why the run has to wait and, once it has moved, two writable databases.
+func (b *book) verdict() {
+	if b.Executing && !b.Waiting && !b.Moved() && b.Run.By != "" { // Whatever page asked for a person has been answered.
+		for _, reason := range append(slices.Clone(decide.Stops), decide.Uncorroborated) {
+			b.resolve(string(reason))
+		}
+	}
+	if !b.Current() {
+		return
+	}
+	v := b.Last.Verdict
+	held := b.Waiting && !slices.Contains([]decide.Reason{decide.Confirmed, decide.AwaitingApproval, decide.Healthy}, v.Reason)
+	for _, f := range v.Raise {
+		runbook := "faults.md#" + string(f.Reason)
+		switch {
+		case f.Reason == decide.TwoWritable:
+			runbook = "two-writable-databases.md"
+		case slices.Contains(decide.Stops, f.Reason):
+			runbook = "holds.md#" + string(f.Reason)
+		}
+		if !b.UnderWay() || held || (b.Moved() && f.Reason == decide.TwoWritable) {
+			b.raise(alert.Message{Key: string(f.Reason), Urgent: f.Urgent, Summary: fmt.Sprintf("%s [%s]", f.Evidence, f.Reason), Cure: f.Cure}, runbook)
+		}
+	}
+	for _, reason := range v.Clear {
+		b.resolve(string(reason))
+	}
+}
+
+func (b *book) storage() {
+	s := b.Storage
+	if s.Error == "" && !s.Tested && !b.Executing {
+		return
+	}
+	page := alert.Message{
+		Key: storageKey, Summary: "The monitor begins no change that it cannot record, and it " + s.Error,
+		Cure: "Free space, or repair the disk or its permissions. The monitor then carries on by itself.",
+	}
+	if s.Error != "" || s.Tested {
+		b.when(s.Error != "", page, "faults.md#"+storageKey)
+	}
+	// An earlier warning may have been acknowledged, so a failover that is stopped by it pages afresh.
+	page.Key, page.Urgent, page.Summary = storageKey+"/held", true, "A failover is due and is not happening. "+page.Summary
+	b.when(s.Refused != "" && (b.Run == nil || b.Phase().Open()), page, "faults.md#"+storageKey)
+}
+
+func (b *book) daemon() {
+	b.resolve(StartKey)
+	b.when(b.ReloadError != "", alert.Message{
+		Key: reloadKey, Summary: "A reload was rejected, and the old configuration is still in use: " + b.ReloadError,
+		Cure: "Correct it and reload again. Until then, a restart may fail.",
+	}, "faults.md#"+reloadKey)
+}
+
+// stored pages about what is on disk and cannot be used, or cannot be delivered.
+func (b *book) stored() {
+	b.when(b.Unexplained != "", alert.Message{
+		Key: unexplainedKey, Urgent: b.Latch != nil && b.Latch.Run != "",
+		Summary: fmt.Sprintf("The breaker is latched and %s. Nothing will be changed automatically.", b.Unexplained),
+		Cure:    "Look at both sites. Finish any failover with failover-monitor failover --force, or re-arm with failover-monitor reset.",
+	}, "breaker-reset.md")
+	b.when(b.Pause.Unreadable != "", alert.Message{
+		Key: pauseKey, Summary: "The monitor stays paused, because it cannot read its pause: " + b.Pause.Unreadable,
+		Cure: `Lift it with failover-monitor unpause --reason "...", and pause again if need be.`,
+	}, "holds.md#paused")
+	each(b.Failing, func(channel, failure string) {
+		b.when(failure != "", alert.Message{
+			Key: channelKey + "/" + channel, Summary: fmt.Sprintf("%s is not taking messages: %s", channel, failure), Cure: "Check its key or URL, then reload.",
+		}, "faults.md#undelivered")
+	})
+}
+
+// chores pages when two readiness checks in a row fail, and resolves when one passes.
+func (b *book) chores() {
+	if r := b.Readiness; r != nil && b.Unready != 1 {
+		b.when(b.Unready > 1, alert.Message{
+			Key: notReadyKey, Summary: "A failover would not work now: " + strings.Join(r.Failures(), "; "), Cure: "Run failover-monitor check.",
+		}, "faults.md#"+notReadyKey)
+	}
+	if b.Seat.Leads {
+		each(b.Hooks, func(name, failure string) {
+			b.when(failure != "", alert.Message{
+				Key: "hook_failed/" + name, Summary: fmt.Sprintf("The hook %s failed %s", name, failure),
+				Cure: "Do its work by hand; it is not retried. The page resolves when it next succeeds.",
+			}, "faults.md#hook_failed")
+		})
+	}
+}
+
+// others pages about the other monitors.
+func (b *book) others() {
+	seat := b.Seat
+	if seat.Unled == "" || seat.Leaderless {
+		b.when(seat.Leaderless, alert.Message{
+			Key: leaderlessKey, Urgent: true, Summary: fmt.Sprintf("The member %s has known no leader for a minute: %s.", seat.Member, seat.Unled),
+			Cure: "If the other members say the same, nothing can fail over until etcd has a majority again.",
+		}, "cluster.md#leaderless")
+	}
+	if seat.Leader == "" {
+		return
+	}
+	// What this monitor paged for want of a leader is the leader's again.
+	b.resolveAll(func(key string) bool {
+		rest, own := strings.CutPrefix(key, seat.Own)
+		return own && !personal(rest)
+	})
+	each(seat.Voters, func(name, why string) {
+		b.when(why != "", alert.Message{Key: "voter/" + name, Summary: "The voter " + why + ".", Cure: "See failover-monitor cluster list."}, "cluster.md#voter")
+	})
+}

@@ -1,0 +1,83 @@
+package pages
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/monitor/record"
+	"failover-monitor/internal/report"
+)
+
+const runPrefix = "run/"
+
+// run keeps the incident open while the breaker is latched, with a page for each step that needs a person.
+func (b *book) run() {
+	b.resolveAll(func(key string) bool {
+		rest, ok := strings.CutPrefix(key, runPrefix)
+		return ok && b.over(strings.Split(rest, "/")[0])
+	})
+	if b.Run == nil || b.Phase() == record.Dropped {
+		return
+	}
+	run := *b.Run
+	incident, title := runPrefix+run.ID, report.Title(run)
+	// The plan may have no notify step, or another member may have run it.
+	if b.Announced == run.ID || run.Outcome != "" || slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Status == actions.Done }) {
+		b.raise(alert.Message{
+			Key: incident, Urgent: run.Kind != actions.Switchover, Summary: fmt.Sprintf("%s has begun: %s", title, report.Cause(run)),
+			Cure: "Follow it with failover-monitor status. The breaker stays latched until a person resets it.",
+		}, "failover.md")
+	}
+	b.when(b.Phase().Open() && !b.Resumable() && !b.Steering, alert.Message{
+		Key: incident + "/open", Urgent: true,
+		Summary: title + " is unfinished, and the mode is observe.", Cure: `To finish it: failover-monitor resume --force --reason "..."`,
+	}, "incomplete-run.md")
+	for _, step := range run.Steps {
+		key, runbook, effect := incident+"/step/"+step.Name, "incomplete-run.md", "is incomplete"
+		if step.Halt {
+			effect = "has HALTED"
+		}
+		if step.Role == actions.Check && strings.Contains(step.Result, "Vault") {
+			runbook = "sealed-vault.md"
+		}
+		b.when(step.Status == actions.Failed, alert.Message{
+			Key: key, Urgent: true, Summary: fmt.Sprintf("%s %s: the step %s failed: %s", title, effect, step.Name, step.Result), Cure: cureOf(run),
+		}, runbook)
+		if i := slices.IndexFunc(step.Notes, func(n actions.Note) bool { return n.Warning }); i >= 0 {
+			b.raise(alert.Message{Key: key + "/warning", Summary: fmt.Sprintf("%s: %s", title, step.Notes[i].Text)}, "failover.md")
+		}
+		if changes, audited := b.Undone[run.ID+"/"+step.Name]; audited && !b.Executing {
+			b.when(changes != "", alert.Message{
+				Key: incident + "/undone/" + step.Name, Urgent: true,
+				Summary: fmt.Sprintf("Something has undone the step %s, although %s is active. Needed again: %s", step.Name, run.To, changes),
+				Cure:    "Find what changed it, such as Terraform or a GitOps controller, stop that, and restore the values.",
+			}, "faults.md#undone")
+		}
+	}
+}
+
+// cureOf says what a person can do about a run in which a step has failed.
+func cureOf(run actions.Run) string {
+	const resume = `Cure the cause, then: failover-monitor resume --reason "..."`
+	switch {
+	case run.Committed || run.Moved():
+		return resume
+	case run.Asked():
+		return "The promotion has been asked for, and the run goes on by itself if it comes. " + resume
+	}
+	return resume + `. To call the run off: failover-monitor abort --reason "..."`
+}
+
+// over reports whether the run with the given ID no longer concerns anyone.
+func (b *book) over(id string) bool {
+	switch {
+	case b.Run == nil:
+		return b.Latch == nil
+	case b.Phase() == record.Dropped:
+		return id == b.Run.ID
+	}
+	return id != b.Run.ID && (b.Moved() || !b.Phase().Open())
+}

@@ -1,0 +1,132 @@
+// Package status words a snapshot for people.
+package status
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
+	"failover-monitor/internal/cluster"
+	"failover-monitor/internal/decide"
+	"failover-monitor/internal/monitor/observe"
+	"failover-monitor/internal/monitor/readiness"
+	"failover-monitor/internal/monitor/record"
+	"failover-monitor/internal/monitor/snapshot"
+)
+
+// Status is everything that the command line, the page and the metrics show.
+type Status struct {
+	Name     string        `json:"name"`
+	State    State         `json:"state"`
+	Reason   decide.Reason `json:"reason"`
+	Sentence string        `json:"sentence"`
+	Mode     decide.Mode   `json:"mode"`
+	// Daemon is false when this was read from disk with no loop running.
+	Daemon          bool      `json:"daemon"`
+	At              time.Time `json:"at"`
+	LastRound       time.Time `json:"last_round,omitzero"`
+	IntervalSeconds float64   `json:"interval_seconds"`
+
+	ActiveSite string        `json:"active_site"`
+	Primary    string        `json:"primary"`
+	Standby    string        `json:"standby"`
+	Sites      []SiteStatus  `json:"sites"`
+	Breaker    BreakerStatus `json:"breaker"`
+	Pause      *record.Pause `json:"pause,omitempty"`
+
+	Failures    int       `json:"failures"`
+	OutageSince time.Time `json:"outage_since,omitzero"`
+	// LagSeconds is the span of writes that the other site may lack, or nil if we cannot tell.
+	LagSeconds *float64 `json:"lag_seconds"`
+	// Holds is what would hold a failover now, whether or not one is due.
+	Holds          []readiness.Hold        `json:"holds"`
+	Pages          []alert.Message         `json:"pages"`
+	RecentFailures []snapshot.ProbeFailure `json:"recent_failures"`
+	Readiness      *readiness.Readiness    `json:"readiness,omitempty"`
+	// Run is the run that the latch names, and Executing whether it is being carried out now.
+	Run       *actions.Run `json:"run,omitempty"`
+	Executing bool         `json:"executing"`
+	// Cluster is nil for a single monitor.
+	Cluster *cluster.View `json:"cluster,omitempty"`
+	// StorageError is why the monitor could not record a failover, if it could not.
+	StorageError string `json:"storage_error,omitempty"`
+	ReloadError  string `json:"reload_error,omitempty"`
+}
+
+// BreakerStatus is the latch.
+type BreakerStatus struct {
+	Latched bool      `json:"latched"`
+	Path    string    `json:"path"`
+	Since   time.Time `json:"since,omitzero"`
+}
+
+// SiteStatus is one site in the last round.
+type SiteStatus struct {
+	Name   string        `json:"name"`
+	Active bool          `json:"active"`
+	Probes []ProbeStatus `json:"probes"`
+	// Database is primary, fenced, streaming, replica or unreachable, or empty if it is not sampled.
+	Database string `json:"database,omitempty"`
+}
+
+// ProbeStatus is one probe in the last round. Its State is "unprobed" before the first.
+type ProbeStatus struct {
+	Name           string        `json:"name"`
+	Trigger        bool          `json:"trigger"`
+	State          decide.Health `json:"state"`
+	Cause          string        `json:"cause,omitempty"`
+	LatencySeconds float64       `json:"latency_seconds"`
+	CertExpiry     time.Time     `json:"cert_expiry,omitzero"`
+	// History has a letter for each recent round, oldest first: u for up, d for down,
+	// s for down on the standby, where that is expected, and ? for unknown.
+	History string `json:"history"`
+}
+
+// Of returns the status at a snapshot's time.
+func Of(s snapshot.Snapshot) Status {
+	e, verdict := s.Estate, s.Last.Verdict
+	status := Status{
+		Name: e.Name, Mode: e.Rule.Mode, Daemon: s.Looping, At: s.At, LastRound: s.Last.Round.End,
+		IntervalSeconds: e.Rule.Interval.Seconds(), ActiveSite: s.Active(), Primary: e.Primary, Standby: e.Standby,
+		Sites:    []SiteStatus{site(s, e.Primary), site(s, e.Standby)},
+		Breaker:  BreakerStatus{Latched: s.Latch != nil, Path: s.BreakerPath},
+		Failures: verdict.Failures, OutageSince: verdict.Since, Holds: readiness.HoldsOf(verdict.Holds),
+		Pages: append([]alert.Message{}, slices.Concat(s.Seat.Pages, s.Pages)...), RecentFailures: append([]snapshot.ProbeFailure{}, s.Tally.Failures...),
+		Run: s.Run, Executing: s.UnderWay(), Cluster: s.Seat.Cluster, StorageError: s.Storage.Error, ReloadError: s.ReloadError,
+	}
+	status.State, status.Reason, status.Sentence = Account(s)
+	if s.Latch != nil {
+		status.Breaker.Since = s.Latch.At
+	} else {
+		status.Readiness = s.Readiness
+	}
+	if s.Pause.Stands(s.At) {
+		status.Pause = &s.Pause
+	}
+	if verdict.Loss != nil {
+		status.LagSeconds = new(verdict.Loss.Seconds())
+	}
+	return status
+}
+
+func site(s snapshot.Snapshot, name string) SiteStatus {
+	seen := s.Last.Round.Standby
+	if s.Last.Round.Active.Name == name {
+		seen = s.Last.Round.Active
+	}
+	results := make(map[string]decide.Probe, len(seen.Probes))
+	for _, p := range seen.Probes {
+		results[p.ID] = p
+	}
+	site := SiteStatus{Name: name, Active: name == s.Active(), Database: observe.Role(seen.Database)}
+	for _, p := range s.Estate.Sites[name].Probes {
+		r := results[p.ID]
+		site.Probes = append(site.Probes, ProbeStatus{
+			Name: p.Name, Trigger: p.Trigger, State: cmp.Or(r.Health, "unprobed"), Cause: r.Cause,
+			LatencySeconds: r.Latency.Seconds(), CertExpiry: r.CertExpiry, History: s.Tally.Strips[p.ID],
+		})
+	}
+	return site
+}
