@@ -1,6 +1,7 @@
 package patroni
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -43,8 +44,8 @@ func (a api) send(ctx context.Context, method, base, path string, body []byte) (
 
 // get asks all of a site's members at once, so that a dead one costs no time. It returns the first answer, and who gave it.
 func get[T any](ctx context.Context, a api, site, path string) (value T, base string, err error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	// The slower requests run to their end: Patroni logs a traceback for each caller that hangs up.
+	deadline, _ := ctx.Deadline()
 	type answer struct {
 		value T
 		base  string
@@ -53,6 +54,8 @@ func get[T any](ctx context.Context, a api, site, path string) (value T, base st
 	answers := make(chan answer, len(a.urls[site]))
 	for _, base := range a.urls[site] {
 		go func() {
+			ctx, cancel := context.WithDeadline(context.WithoutCancel(ctx), cmp.Or(deadline, time.Now().Add(time.Minute)))
+			defer cancel()
 			got := answer{base: base}
 			var body string
 			if body, got.err = a.send(ctx, http.MethodGet, base, path, nil); got.err == nil {
@@ -63,9 +66,13 @@ func get[T any](ctx context.Context, a api, site, path string) (value T, base st
 	}
 	err = errors.New("no URL is configured")
 	for range a.urls[site] {
-		got := <-answers
-		if err = got.err; err == nil {
-			return got.value, got.base, nil
+		select {
+		case got := <-answers:
+			if err = got.err; err == nil {
+				return got.value, got.base, nil
+			}
+		case <-ctx.Done():
+			err = errors.New("no answer in time")
 		}
 	}
 	return value, "", fmt.Errorf("Patroni at %s: %w", site, err)

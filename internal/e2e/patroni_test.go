@@ -141,7 +141,7 @@ func TestPatronisSynchronousModeIsLeftToIt(t *testing.T) {
 	expect.Has(t, r.order(1, "switchover", "--to", "nuremberg"), "lifted the fence")
 	r.set(lab.Open, "helsinki.replication")
 	expect.Lacks(t, r.autoConf(r.east), "synchronous_standby_names")
-	r.ok(r.east.Postgres.AwaitTrue(r.ctx, synchronous))
+	r.is(r.easts[1], "synchronous")
 	r.easts[1].Stop()
 	r.ok(r.insert(r.east))
 
