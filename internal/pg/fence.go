@@ -1,9 +1,11 @@
 package pg
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 )
 
@@ -42,19 +44,22 @@ func (s *Session) Fence(ctx context.Context) (uint64, error) {
 	if full == nil {
 		defer writer.end()
 	}
+	if err := s.exec(ctx, "SELECT count(*) "+loggingIn); err != nil { // Its first run loads catalogs.
+		return 0, err
+	}
 	if state, err = s.configure(ctx, statements...); err != nil {
 		return 0, err
 	}
-	if !state.Marked {
-		return 0, errors.New("the settings did not take effect; see the server's log for an error in its configuration")
+	switch {
+	case !state.Marked:
+		err = errors.New("the settings did not take effect; see the server's log for an error in its configuration")
+	case state.has(preload):
+		err = s.lockOut(ctx, full != nil)
+	default:
+		err = s.endClients(ctx)
 	}
-	if err := s.endClients(ctx); err != nil {
+	if err != nil {
 		return 0, err
-	}
-	if state.has(preload) {
-		if err := s.proveLock(ctx); err != nil {
-			return 0, err
-		}
 	}
 	leak, err := s.awaitSeal(ctx)
 	if err != nil {
@@ -113,12 +118,21 @@ func (s *Session) endClients(ctx context.Context) error {
 	return s.await(ctx, "client sessions to end", "SELECT count(*) = 0 "+ended)
 }
 
-// proveLock sees a login refused. One that began before the reload is let in, so it waits for those and ends them.
-func (s *Session) proveLock(ctx context.Context) error {
-	if locked, err := s.server.locked(ctx); err != nil {
+// lockOut ends the sessions and sees a login refused, both at once unless the server is full.
+// A login that began before the reload is let in, so it waits for those and ends them too.
+func (s *Session) lockOut(ctx context.Context, full bool) error {
+	prove := sync.OnceValue(func() error {
+		locked, err := s.server.locked(ctx)
+		if err == nil && !locked {
+			err = errors.New("the server still takes new sessions")
+		}
 		return err
-	} else if !locked {
-		return errors.New("the server still takes new sessions")
+	})
+	if !full {
+		go func() { _ = prove() }()
+	}
+	if err := cmp.Or(s.endClients(ctx), prove()); err != nil {
+		return err
 	}
 	pids, err := value[string](ctx, s, "SELECT coalesce(array_agg(pid), '{}')::text "+loggingIn)
 	if err == nil && pids != "{}" {
