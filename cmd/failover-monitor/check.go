@@ -23,7 +23,7 @@ func (a *app) checkCommand() *cobra.Command {
 		Use:   "check",
 		Short: "Say whether a failover would work right now",
 		Long: `Tests every hold against a simulated outage, plans every step, and compares the sites.
-It reads the configuration on disk, so it also tests an edit before a reload. It changes nothing.
+It reads the configuration on disk, so it also tests an edit before a reload. It changes no setting and no data.
 Exits 1 if a failover would be held or a step would fail; warnings do not fail it.`,
 		Example: "  sudo -u monitor failover-monitor check\n  failover-monitor check --json\n  failover-monitor check --test-page",
 		Args:    cobra.NoArgs,
