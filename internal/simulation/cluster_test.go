@@ -205,6 +205,19 @@ func TestTheLeaderDiesAtEveryWrite(t *testing.T) {
 	}
 }
 
+// The site recovers while the lead passes, so the next leader drops the run and resolves its page.
+func TestALeaderThatReturnsDoesNotSendAPageThatIsOver(t *testing.T) {
+	for write := 1; write <= 4; write++ {
+		w := simulateCluster(t, schedule{
+			episodes: []episode{{webDown, 70 * time.Second, 121 * time.Second}},
+			crashes:  []crash{{write: write, downtime: 3 * time.Minute}},
+		})
+		if len(w.violations) > 0 || w.dns != "east" || w.writes < write {
+			t.Fatal(w.failure())
+		}
+	}
+}
+
 // This is the frozen leader at its worst: it has not yet read etcd, and believes that it leads.
 func TestADeposedLeaderCanNeitherProveNorWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

@@ -47,6 +47,10 @@ type etcd struct {
 }
 
 func newEtcd(node *cluster.Node, local *breaker.Breaker, outbox *alert.Outbox, log *slog.Logger, clean func(string) string) *etcd {
+	// Another leader may have resolved a page that our last process had yet to send. If it still stands, whoever leads sends it.
+	if node.Part != cluster.Reader && len(outbox.Handovers(leaders)) > 0 && node.Sync(context.Background()) == nil {
+		outbox.Forget(leaders)
+	}
 	return &etcd{node: node, outbox: outbox, log: log, clean: clean, led: time.Now(), mirror: mirror{node: node, local: local, store: local.On(node), log: log}}
 }
 
