@@ -29,6 +29,18 @@ func (o *Outbox) queued(serial uint64) bool {
 	})
 }
 
+// Queued reports whether a message about a matching page has yet to be sent.
+func (o *Outbox) Queued(match func(key string) bool) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, queue := range o.state.Queues {
+		if slices.ContainsFunc(queue, func(m Message) bool { return m.Action != Post && match(m.Key) }) {
+			return true
+		}
+	}
+	return false
+}
+
 // Adopt takes over another monitor's open pages, and sends those that it may not have.
 func (o *Outbox) Adopt(pages []Handover) {
 	o.mu.Lock()
@@ -59,4 +71,18 @@ func (o *Outbox) Forget(match func(key string) bool) {
 		o.state.Queues[name] = slices.DeleteFunc(queue, func(m Message) bool { return m.Action == Trigger && match(m.Key) })
 	}
 	o.save()
+}
+
+// Spare drops the resolutions that wait to be sent for pages that another monitor has open, which they would close.
+func (o *Outbox) Spare(open []Handover) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for name, queue := range o.state.Queues {
+		o.state.Queues[name] = slices.DeleteFunc(queue, func(m Message) bool {
+			return m.Action == Resolve && slices.ContainsFunc(open, func(page Handover) bool { return page.Key == m.Key })
+		})
+		if len(o.state.Queues[name]) < len(queue) {
+			o.save()
+		}
+	}
 }

@@ -218,6 +218,14 @@ func TestALeaderThatReturnsDoesNotSendAPageThatIsOver(t *testing.T) {
 	}
 }
 
+// ams pages a hold that only it sees, and the next leader resolves that, all while the pager is down. Then the hold is real.
+func TestAFormerLeadersResolutionDoesNotCloseTheLeadersPage(t *testing.T) {
+	w := simulateCluster(t, generateCluster(958))
+	if len(w.violations) > 0 || !w.paged("data_loss") {
+		t.Fatal(w.failure())
+	}
+}
+
 // This is the frozen leader at its worst: it has not yet read etcd, and believes that it leads.
 func TestADeposedLeaderCanNeitherProveNorWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

@@ -47,11 +47,12 @@ type etcd struct {
 }
 
 func newEtcd(node *cluster.Node, local *breaker.Breaker, outbox *alert.Outbox, log *slog.Logger, clean func(string) string) *etcd {
-	// Another leader may have resolved a page that our last process had yet to send. If it still stands, whoever leads sends it.
-	if node.Part != cluster.Reader && len(outbox.Handovers(leaders)) > 0 && node.Sync(context.Background()) == nil {
-		outbox.Forget(leaders)
+	s := &etcd{node: node, outbox: outbox, log: log, clean: clean, led: time.Now(), mirror: mirror{node: node, local: local, store: local.On(node), log: log}}
+	// What our last process had yet to send may be out of date. If it still stands, whoever leads sends it.
+	if node.Part != cluster.Reader && outbox.Queued(leaders) && node.Sync(context.Background()) == nil {
+		s.leavePages()
 	}
-	return &etcd{node: node, outbox: outbox, log: log, clean: clean, led: time.Now(), mirror: mirror{node: node, local: local, store: local.On(node), log: log}}
+	return s
 }
 
 func (s *etcd) Store() *breaker.Breaker { return s.mirror.store }
@@ -166,7 +167,14 @@ func (s *etcd) SharePages() {
 			s.shared = text
 		}
 	} else if _, unled := s.look(); unled == "" && s.node.Term() == 0 {
-		s.outbox.Forget(leaders)
+		s.leavePages()
+	}
+}
+
+// leavePages keeps this member from opening or closing a page behind the leader's back.
+func (s *etcd) leavePages() {
+	if s.outbox.Forget(leaders); s.outbox.Queued(leaders) {
+		s.outbox.Spare(s.storedPages())
 	}
 }
 
