@@ -177,6 +177,13 @@ func TestSimulation(t *testing.T) {
 	}
 }
 
+// The first request fails. Before it can be repeated, east is back and streaming, where the monitor cannot reach it.
+func TestAPromotionIsNotAskedForAgainWhileTheStandbyHearsThePrimary(t *testing.T) {
+	if w := simulate(t, generate(5655)); len(w.violations) > 0 {
+		t.Fatal(w.failure())
+	}
+}
+
 func TestSeedsReplay(t *testing.T) {
 	// Goroutines that wake at one instant may swap, which moves times by milliseconds but no event.
 	events := func(w *world) string {

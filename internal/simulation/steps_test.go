@@ -82,7 +82,12 @@ func (s promoteStep) seeThrough(ctx context.Context, move actions.Move, west dec
 	case east.Primary() && west.Replica:
 		err = s.drain(ctx, move)
 	case west.Replica && !move.Order.Drained:
-		err = move.Cross()
+		if err = move.Cross(); err == nil {
+			west, err = database{s.process, "west"}.read(ctx)
+		}
+		if west.Receiver.Hears() {
+			err = errors.New("the standby hears the primary again")
+		}
 	}
 	if err != nil || !west.Replica {
 		return err

@@ -61,7 +61,14 @@ func (s step) seeThrough(ctx context.Context, move actions.Move, target *pg.Sess
 	}
 	// The request may never have arrived. To repeat it needs what the first one needed.
 	if !safe {
-		if err := move.Cross(); err != nil {
+		err := move.Cross()
+		if err == nil {
+			state, err = target.State(ctx)
+		}
+		if err == nil {
+			err = s.unheard(ctx, move, state)
+		}
+		if err != nil {
 			return fmt.Errorf("waiting for the promotion, and not asking again: %w", err)
 		}
 	}

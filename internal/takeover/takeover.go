@@ -115,8 +115,8 @@ func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Sessio
 		// A fence that leaks still saves most writes.
 		_ = s.drain(ctx, move, target, state)
 		move.Note(lossy("the old primary at %s was alive and could not be fenced, so it may have writes that %s lacks", move.From, move.To))
-	case !e.Unfenced && s.sites[move.To].link(ctx, state).Hears():
-		err = errors.New("the standby hears the primary, which is not fenced")
+	default:
+		err = s.unheard(ctx, move, state)
 	}
 	if order.At = time.Now(); err == nil {
 		err = move.Place(order)
@@ -125,6 +125,14 @@ func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Sessio
 		return err
 	}
 	return s.promote(ctx, move, target, order.Drained)
+}
+
+// unheard fails if the standby hears a primary that is not fenced, unless that has been allowed.
+func (s step) unheard(ctx context.Context, move actions.Move, state pg.State) error {
+	if !move.Evidence.Unfenced && s.sites[move.To].link(ctx, state).Hears() {
+		return errors.New("the standby hears the primary, which is not fenced")
+	}
+	return nil
 }
 
 // adopt goes on from a promotion that is not the run's. The old primary must still stop.
