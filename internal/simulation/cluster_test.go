@@ -226,6 +226,13 @@ func TestAFormerLeadersResolutionDoesNotCloseTheLeadersPage(t *testing.T) {
 	}
 }
 
+// The round in which ams hands over is also the first in which it finds its own trigger uncorroborated.
+func TestALeaderRaisesNoPageAfterItHasHandedOver(t *testing.T) {
+	if w := simulateCluster(t, generateCluster(4409)); len(w.violations) > 0 {
+		t.Fatal(w.failure())
+	}
+}
+
 // This is the frozen leader at its worst: it has not yet read etcd, and believes that it leads.
 func TestADeposedLeaderCanNeitherProveNorWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

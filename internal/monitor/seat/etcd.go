@@ -110,11 +110,12 @@ func (s *etcd) Catch(active string, busy bool) (news News) {
 func (s *etcd) View() View {
 	all, unled := s.look()
 	view := View{
-		Leads: s.term.Load() != 0, Leader: all.Leader, Unled: unled, Leaderless: unled != "" && time.Since(s.led) >= patience,
+		Leader: all.Leader, Unled: unled, Leaderless: unled != "" && time.Since(s.led) >= patience,
 		Member: s.node.Member, Own: MemberKey(s.node.Member, ""), Voters: s.voters.lasting(), Cluster: &all,
 	}
+	// One that has just handed over no longer leads, although it has yet to catch up.
 	if term := s.term.Load(); term == s.node.Term() {
-		view.Term = term
+		view.Term, view.Leads = term, term != 0
 	}
 	if !view.Leads && unled == "" {
 		for _, page := range s.storedPages() {
