@@ -106,6 +106,8 @@ func (s promoteStep) ask(ctx context.Context, move actions.Move, finishing bool)
 			if s.promoteAt = s.now(); s.has(slowReplay) {
 				s.promoteAt += 100 * time.Second // Longer than the step waits.
 			}
+		} else if s.moved == "" && !finishing {
+			s.change("promote again", move, true) // The breaker was removed while an earlier run's request was pending.
 		}
 	})
 }
