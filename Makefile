@@ -39,7 +39,9 @@ demo: build
 
 # Most of these tests wait rather than compute, so more run at once than there are processors.
 quick:
-	go test -count=1 -p 4 -parallel 8 $$(go list ./... | grep -Ev '/(e2e|torture)$$')
+	go test -count=1 ./internal/simulation -schedules 100 & \
+		go test -count=1 -p 4 -parallel 16 $$(go list ./... | grep -Ev '/(e2e|torture|simulation)$$'); \
+		status=$$?; wait $$! && exit $$status
 
 ON_EACH_RELEASE := ^Test(ALostSite|AsynchronousCommits|TheFence|ASettingOnTheCommandLine|AReaderThatBlocks|ASerializable|AStandbyBehindARelay|APrimaryInCrash|ARestartOfTheStandby)
 TORTURE_LOG     := bin/torture.log

@@ -72,6 +72,7 @@ func TestAuroraFindings(t *testing.T) {
 }
 
 func TestAuroraFaults(t *testing.T) {
+	t.Parallel()
 	underFaults(t, []string{"Describe", "FailoverGlobal"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		service, b := globalDatabase(t)
 		return &service.Service, b, func() {
@@ -113,6 +114,7 @@ func TestAcceleratorOpensTheNewSiteBeforeItClosesTheOld(t *testing.T) {
 }
 
 func TestAcceleratorFaults(t *testing.T) {
+	t.Parallel()
 	underFaults(t, []string{"Describe", "Update"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		service, b, read := dials(t)
 		return &service.Service, b, func() { expect.Equal(t, read(), [2]float64{0, 100}) }
@@ -200,6 +202,7 @@ func TestRoute53Findings(t *testing.T) {
 }
 
 func TestRoute53Faults(t *testing.T) {
+	t.Parallel()
 	underFaults(t, []string{"rrset?", "POST", "/change/"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		service, b := hostedZone(t, route53.Settings{Records: []string{"a.example.com"}}, []string{"192.0.2.1"}, []string{"lb.west.test"}, plainSet("a.example.com.", "A", "192.0.2.1"))
 		return &service.Service, b, func() {

@@ -114,6 +114,7 @@ func TestCloudflareRefusals(t *testing.T) {
 }
 
 func TestCloudflareFaults(t *testing.T) {
+	t.Parallel()
 	underFaults(t, []string{"GET", "POST"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		service, b := zone(t, []string{"api.example.com"}, "lb.west.test")
 		service.Set(standin.Record{Name: "api.example.com", Type: "A", Content: "192.0.2.1"})

@@ -48,6 +48,7 @@ func TestHetznerNeverTakesAbsenceOrAPromiseForOff(t *testing.T) {
 }
 
 func TestHetznerFaults(t *testing.T) {
+	t.Parallel()
 	underFaults(t, []string{"GET", "POST"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		service, b, power := project(t, 1, 2)
 		return &service.Service, b, func() { expect.Equal(t, power(), [3]string{"off", "off", "running"}) }

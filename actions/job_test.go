@@ -83,6 +83,7 @@ func TestAJobManifestIsCheckedBeforehand(t *testing.T) {
 }
 
 func TestJobFaults(t *testing.T) {
+	t.Parallel()
 	underFaults(t, []string{"/jobs?", "/cronjobs/", "POST"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		west, b := restore(t, job.Settings{CronJob: "restore"})
 		b.Journal = onWait{b, func() { west.EndJobs(batchv1.JobComplete) }}

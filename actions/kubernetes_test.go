@@ -78,6 +78,7 @@ func TestKubernetesFailures(t *testing.T) {
 }
 
 func TestKubernetesFaults(t *testing.T) {
+	t.Parallel()
 	underFaults(t, []string{"GET", "PATCH"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		_, west, b := clusters(t, kubernetes.Settings{Replicas: 2})
 		return &west.Service, b, func() { expect.Equal(t, ready(west), [4]int32{2, 2, 5, 2}) }

@@ -38,6 +38,7 @@ func TestVaultIsNotLockedOutByRejectedCredentials(t *testing.T) {
 }
 
 func TestVaultFaults(t *testing.T) {
+	t.Parallel()
 	for _, path := range []string{"health", "login"} {
 		underFaults(t, []string{path}, func(t *testing.T) (*standin.Service, *bench, func()) {
 			service, b := vaultAt(t, "secret")
