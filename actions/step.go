@@ -108,6 +108,8 @@ type Plan struct {
 	// Facts has a line for each thing that needs no change.
 	Facts    []string  `json:"facts,omitempty"`
 	Findings []Finding `json:"findings,omitempty"`
+	// Unproven has a line for each thing that the step needs, and that only a real run could show here.
+	Unproven []string `json:"not_proven,omitempty"`
 	// Begun is true if some irreversible part of the step is already in effect.
 	Begun bool `json:"-"`
 	// Withdrawn is true if a promotion that was asked for is certain not to happen.
@@ -120,6 +122,9 @@ type Finding struct {
 	Warning bool   `json:"warning,omitempty"`
 	Text    string `json:"text"`
 	Cure    string `json:"cure"`
+	// Cause tells the finding from the step's others, as in "paused/shop/api". Unlike Text it
+	// stays the same for as long as the fault does, so each cause has one page.
+	Cause string `json:"-"`
 }
 
 // Move is what a step is told.

@@ -94,6 +94,9 @@ func (a *app) printReadiness(r monitor.Readiness) {
 		width = max(width, len(f.Subject))
 		counts[f.Level]++
 	}
+	for _, gap := range r.Unproven {
+		width = max(width, len(gap.Subject))
+	}
 	for _, f := range r.Findings {
 		level := string(f.Level)
 		if f.Level == monitor.Fail {
@@ -104,6 +107,12 @@ func (a *app) printReadiness(r monitor.Readiness) {
 		if f.Cure != "" {
 			a.wrap(strings.Repeat(" ", len(label))+"-> ", f.Cure)
 		}
+	}
+	if len(r.Unproven) > 0 {
+		fmt.Fprintln(a.out, "\nNot proven; only a drill can show these:")
+	}
+	for _, gap := range r.Unproven {
+		a.wrap(fmt.Sprintf("%-7s  %-*s  ", "?", width, gap.Subject), gap.Text)
 	}
 	verdict := "Ready"
 	if !r.Ready {

@@ -29,6 +29,14 @@ type Readiness struct {
 	From     string    `json:"from"`
 	To       string    `json:"to"`
 	Findings []Finding `json:"findings"`
+	// Unproven is what a failover needs and no check could show. It has neither passed nor failed.
+	Unproven []Gap `json:"not_proven,omitempty"`
+}
+
+// Gap is something that only a real run can prove.
+type Gap struct {
+	Subject string `json:"subject"`
+	Text    string `json:"text"`
 }
 
 // Finding is one line of a readiness check.
@@ -107,6 +115,9 @@ func (r *Readiness) addStep(step StepPlan) {
 			lines = append(lines[:most-1], fmt.Sprintf("and %d more", len(lines)-most+1))
 		}
 		r.Add(Pass, step.Name, strings.Join(lines, "; "), "")
+	}
+	for _, text := range step.Unproven {
+		r.Unproven = append(r.Unproven, Gap{step.Name, text})
 	}
 	for _, f := range step.Findings {
 		level := Fail

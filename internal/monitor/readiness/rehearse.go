@@ -150,7 +150,7 @@ func (b Bench) rehearse(ctx context.Context, run actions.Run, holds []decide.Fin
 			if err != nil {
 				plan.Findings = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Check the address, the credentials and their grants."})
 			}
-			for _, lines := range [][]string{plan.Changes, plan.Facts} {
+			for _, lines := range [][]string{plan.Changes, plan.Facts, plan.Unproven} {
 				for j := range lines {
 					lines[j] = b.Clean(lines[j])
 				}
