@@ -48,3 +48,13 @@ func New(t testing.TB, name string, expires time.Time) Cert {
 	c.Pool.AddCert(c.Pair.Leaf)
 	return c
 }
+
+// Renew writes next over the files of c.
+func (c Cert) Renew(t testing.TB, next Cert) {
+	t.Helper()
+	for to, from := range map[string]string{c.CertFile: next.CertFile, c.KeyFile: next.KeyFile} {
+		data, err := os.ReadFile(from)
+		expect.OK(t, err)
+		expect.OK(t, os.WriteFile(to, data, 0o600))
+	}
+}
