@@ -39,7 +39,9 @@ type httpProbe struct {
 	statuses []int
 	unknown  []int
 	body     *regexp.Regexp
-	tls      *tls.Config
+	// files is nil for plain HTTP.
+	files      *tlsfiles.Client
+	serverName string
 }
 
 func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
@@ -77,8 +79,8 @@ func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
 		}
 	}
 	if u.Scheme == "https" {
-		p.tls = &tls.Config{ServerName: u.Hostname()}
-		if err := tlsfiles.Load(p.tls, spec.CAFile, spec.CertFile, spec.KeyFile); err != nil {
+		p.serverName = u.Hostname()
+		if p.files, err = tlsfiles.NewClient(spec.CAFile, spec.CertFile, spec.KeyFile); err != nil {
 			return nil, err
 		}
 	}
@@ -91,21 +93,23 @@ func (p *httpProbe) look(ctx context.Context, d *dialer) Result {
 		return failure(ctx, err)
 	}
 	defer conn.Close()
-	if p.tls == nil {
+	if p.files == nil {
 		return p.exchange(ctx, conn)
 	}
-	secure := tls.Client(conn, p.tls)
+	config := p.files.Config()
+	config.ServerName = p.serverName
+	secure := tls.Client(conn, config)
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return failure(ctx, err)
 	}
 	result := p.exchange(ctx, secure)
-	result.CertExpiry = p.expiry(secure.ConnectionState().VerifiedChains[0])
+	result.CertExpiry = expiry(secure.ConnectionState().VerifiedChains[0], config.Certificates)
 	return result
 }
 
-func (p *httpProbe) expiry(chain []*x509.Certificate) time.Time {
+func expiry(chain []*x509.Certificate, ours []tls.Certificate) time.Time {
 	chain = slices.Clone(chain)
-	for _, own := range p.tls.Certificates {
+	for _, own := range ours {
 		chain = append(chain, own.Leaf)
 	}
 	return slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter

@@ -94,7 +94,9 @@ func (s *service) listen(ctx context.Context) (stop func(), err error) {
 		}
 		if c.API.TLS != nil {
 			listener = tls.NewListener(listener, &tls.Config{
-				GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return s.config.Load().API.TLS, nil },
+				GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+					return s.config.Load().API.TLS.GetConfigForClient(hello)
+				},
 			})
 		}
 		s.log.Info("listening", "address", listener.Addr().String(), "tls", c.API.TLS != nil, "read_only", c.API.Token == "")

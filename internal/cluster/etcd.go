@@ -2,9 +2,9 @@ package cluster
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"math"
+	"net"
 	"net/url"
 	"slices"
 	"strings"
@@ -16,6 +16,9 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials"
+
+	"failover-monitor/internal/tlsfiles"
 )
 
 // Etcd is the Backend on a real etcd.
@@ -28,16 +31,32 @@ type Etcd struct {
 }
 
 // NewEtcd returns the keys of one service. It connects at the first call, because logging in needs etcd to be up.
-func NewEtcd(service string, endpoints []string, username, password string, tlsConfig *tls.Config) *Etcd {
-	return &Etcd{prefix: "/failover-monitor/" + url.PathEscape(service) + "/", config: clientv3.Config{
-		Endpoints: endpoints, Username: username, Password: password, TLS: tlsConfig, Logger: zap.NewNop(), DialTimeout: 2 * time.Second,
+func NewEtcd(service string, endpoints []string, username, password string, files *tlsfiles.Client) *Etcd {
+	e := &Etcd{prefix: "/failover-monitor/" + url.PathEscape(service) + "/", config: clientv3.Config{
+		Endpoints: endpoints, Username: username, Password: password, Logger: zap.NewNop(), DialTimeout: 2 * time.Second,
 		// These take an endpoint that has vanished out of use, and bring one back soon after it returns.
 		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: 2 * time.Second,
 		DialOptions: []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff: backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 2, MaxDelay: 2 * time.Second}, MinConnectTimeout: 3 * time.Second,
 		})},
 	}}
+	if files != nil {
+		e.config.DialOptions = append(e.config.DialOptions, grpc.WithTransportCredentials(renewing{credentials.NewTLS(nil), files}))
+	}
+	return e
 }
+
+// renewing gives each connection the certificates as they are on disk then, also one that gRPC makes again by itself.
+type renewing struct {
+	credentials.TransportCredentials
+	files *tlsfiles.Client
+}
+
+func (r renewing) ClientHandshake(ctx context.Context, authority string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	return credentials.NewTLS(r.files.Config()).ClientHandshake(ctx, authority, conn)
+}
+
+func (r renewing) Clone() credentials.TransportCredentials { return r }
 
 // Close drops the connection. The next call makes another.
 func (e *Etcd) Close() {

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"crypto/tls"
 	"fmt"
 	"slices"
 	"strings"
@@ -26,7 +25,7 @@ type Cluster struct {
 	KeyFile  string        `toml:"key_file" is:"path"`
 
 	// TLS is nil for plain HTTP.
-	TLS *tls.Config `toml:"-"`
+	TLS *tlsfiles.Client `toml:"-"`
 }
 
 func (d *decoder) cluster(c *Cluster) {
@@ -46,8 +45,8 @@ func (d *decoder) cluster(c *Cluster) {
 	if len(secure) < len(c.Etcd) && (len(secure) > 0 || c.CAFile+c.CertFile+c.KeyFile != "") {
 		d.addf("cluster.etcd", "has an http URL beside https ones or certificates; use https for all")
 	} else if len(secure) > 0 {
-		c.TLS = new(tls.Config)
-		if err := tlsfiles.Load(c.TLS, c.CAFile, c.CertFile, c.KeyFile); err != nil {
+		var err error
+		if c.TLS, err = tlsfiles.NewClient(c.CAFile, c.CertFile, c.KeyFile); err != nil {
 			d.addf("cluster.ca_file", "%s", err)
 		}
 	}

@@ -1,7 +1,7 @@
 package config
 
 import (
-	"crypto/tls"
+	"errors"
 	"net"
 	"net/netip"
 	"strconv"
@@ -31,15 +31,9 @@ func (d *decoder) listener(api *API) {
 		}
 		return
 	}
-	pair, err := tls.LoadX509KeyPair(api.CertFile, api.KeyFile)
-	if err != nil {
-		d.addf("api.cert_file", "cannot load it with key_file: %s; TLS needs both, in PEM form", err)
-	}
-	api.TLS = &tls.Config{Certificates: []tls.Certificate{pair}}
-	if api.ClientCAFile != "" {
-		api.TLS.ClientAuth = tls.RequireAndVerifyClientCert
-		if api.TLS.ClientCAs, err = tlsfiles.Pool(api.ClientCAFile); err != nil {
-			d.addf("api.client_ca_file", "cannot load it: %s", err)
-		}
+	if api.TLS, err = tlsfiles.Server(api.CertFile, api.KeyFile, api.ClientCAFile); errors.Is(err, tlsfiles.ErrClientCA) {
+		d.addf("api.client_ca_file", "%s", err)
+	} else if err != nil {
+		d.addf("api.cert_file", "%s", err)
 	}
 }

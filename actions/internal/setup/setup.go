@@ -2,7 +2,6 @@
 package setup
 
 import (
-	"crypto/tls"
 	"fmt"
 	"maps"
 	"net/http"
@@ -76,12 +75,12 @@ type TLS struct {
 
 // Client returns a client for remote.Call with the given certificates.
 func (p *Problems) Client(files TLS) *http.Client {
-	transport := remote.Transport()
-	transport.TLSClientConfig = new(tls.Config)
-	if err := tlsfiles.Load(transport.TLSClientConfig, files.CAFile, files.CertFile, files.KeyFile); err != nil {
+	client, err := tlsfiles.NewClient(files.CAFile, files.CertFile, files.KeyFile)
+	if err != nil {
 		p.Addf("ca_file", "%s", err)
+		return remote.Client(nil)
 	}
-	return remote.Client(transport)
+	return remote.Client(client.Transport(remote.Transport()))
 }
 
 // SlowTTL warns of a TTL at which caches, not the monitor, decide the downtime.
