@@ -4,24 +4,26 @@ import (
 	"context"
 	"errors"
 	"net"
-	"net/url"
+	"path/filepath"
+	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"failover-monitor/internal/pgurl"
 )
 
-func newPostgres(spec Spec, u *url.URL) (lookFunc, error) {
-	base, err := pgconn.ParseConfig(spec.URL)
+func newPostgres(text string) (endpoint, lookFunc, error) {
+	target, err := pgurl.Parse(text)
 	if err != nil {
-		return nil, err
+		return endpoint{}, nil, err
 	}
-	if strings.Contains(u.Host, ",") {
-		return nil, errors.New("names several hosts, so it could reach another site; name one")
+	if filepath.IsAbs(target.Host) {
+		return endpoint{}, nil, errors.New("a socket on this machine says nothing about a site; name the server's host")
 	}
-	base.ValidateConnect = nil
-	base.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
-	return func(ctx context.Context, d *dialer) Result {
-		config := base.Copy()
+	return endpoint{target.Host, strconv.Itoa(target.Port)}, func(ctx context.Context, d *dialer) Result {
+		config := &target.Config().Config
+		config.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
 		config.DialFunc = func(context.Context, string, string) (net.Conn, error) { return d.dial(ctx) }
 		conn, err := pgconn.ConnectConfig(ctx, config)
 		if err == nil {
@@ -32,6 +34,9 @@ func newPostgres(spec Spec, u *url.URL) (lookFunc, error) {
 			return Result{State: Up, Answered: true}
 		}
 		refusal, ok := errors.AsType[*pgconn.PgError](err)
+		if !ok && pgurl.Unmet(err) {
+			return Result{State: Unknown, Cause: err.Error(), Answered: true}
+		}
 		if !ok {
 			return failure(ctx, err)
 		}

@@ -5,14 +5,14 @@
 package probes
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"net/url"
-	"strconv"
 	"strings"
 	"time"
+
+	"failover-monitor/internal/pgurl"
 )
 
 // State is what a probe concluded.
@@ -66,44 +66,43 @@ type Probe struct {
 
 type lookFunc func(context.Context, *dialer) Result
 
-type kind struct {
-	port  string
-	build func(Spec, *url.URL) (lookFunc, error)
-}
-
-var kinds = map[string]kind{
-	"http":       {"80", newHTTP},
-	"https":      {"443", newHTTP},
-	"tcp":        {"", newTCP},
-	"postgres":   {"5432", newPostgres},
-	"postgresql": {"5432", newPostgres},
-}
-
 // New validates spec and reads the files that it names.
 func New(spec Spec) (*Probe, error) {
-	u, err := url.Parse(spec.URL)
-	if err != nil || u.Hostname() == "" {
-		return nil, errors.New(`not a URL; write it like "https://api.example.com/health" or "tcp://db.example.com:5432"`)
+	at, look, err := byScheme(spec)
+	if err != nil {
+		return nil, err
 	}
-	k, ok := kinds[u.Scheme]
-	if !ok {
-		return nil, fmt.Errorf("cannot probe the scheme %q; use http, https, tcp or postgres", u.Scheme)
-	}
-	if u.Scheme != "https" && spec.CAFile+spec.CertFile+spec.KeyFile != "" {
+	scheme, _, _ := strings.Cut(strings.ToLower(spec.URL), ":")
+	if scheme != "https" && spec.CAFile+spec.CertFile+spec.KeyFile != "" {
 		return nil, errors.New("ca_file, cert_file and key_file need an https URL; remove them or change the scheme")
 	}
-	if !strings.HasPrefix(u.Scheme, "http") && (len(spec.Statuses)+len(spec.DownStatuses) > 0 || spec.BodyMatch != "" || len(spec.Headers) > 0) {
+	if !strings.HasPrefix(scheme, "http") && (len(spec.Statuses)+len(spec.DownStatuses) > 0 || spec.BodyMatch != "" || len(spec.Headers) > 0) {
 		return nil, errors.New("statuses, down_statuses, body_match and headers need an http or https URL; remove them or change the scheme")
 	}
-	host, port, err := target(u, spec.Connect, k.port)
-	if err != nil {
+	if at, err = at.via(spec.Connect); err != nil {
 		return nil, err
 	}
-	look, err := k.build(spec, u)
-	if err != nil {
-		return nil, err
+	return &Probe{dialer: newDialer(at.host, at.port), look: look}, nil
+}
+
+func byScheme(spec Spec) (endpoint, lookFunc, error) {
+	if pgurl.Is(spec.URL) {
+		return newPostgres(spec.URL)
 	}
-	return &Probe{dialer: newDialer(host, port), look: look}, nil
+	u, err := parseURL(spec.URL)
+	if err != nil {
+		return endpoint{}, nil, err
+	}
+	port, isHTTP := map[string]string{"http": "80", "https": "443"}[u.Scheme]
+	at := endpoint{u.Hostname(), cmp.Or(u.Port(), port)}
+	switch {
+	case isHTTP:
+		look, err := newHTTP(spec, u)
+		return at, look, err
+	case u.Scheme == "tcp":
+		return at, lookTCP, nil
+	}
+	return at, nil, fmt.Errorf("cannot probe the scheme %q; use http, https, tcp or postgres", u.Scheme)
 }
 
 // Host is the name or address that the probe dials.
@@ -115,25 +114,4 @@ func (p *Probe) Check(ctx context.Context) Result {
 	result := p.look(ctx, p.dialer)
 	result.Latency = time.Since(start)
 	return result
-}
-
-func target(u *url.URL, connect, defaultPort string) (host, port string, err error) {
-	host, port = u.Hostname(), u.Port()
-	if port == "" {
-		port = defaultPort
-	}
-	if connect != "" {
-		if h, p, err := net.SplitHostPort(connect); err == nil {
-			host, port = h, p
-		} else {
-			host = strings.Trim(connect, "[]")
-		}
-		if host == "" || strings.ContainsAny(connect, "/@ ") {
-			return "", "", fmt.Errorf(`connect = %q is not a host or host:port; write it like "192.0.2.10" or "192.0.2.10:8443"`, connect)
-		}
-	}
-	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
-		return "", "", fmt.Errorf("needs a port from 1 to 65535, as in %q", net.JoinHostPort(host, "5432"))
-	}
-	return host, port, nil
 }

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"failover-monitor/internal/envfile"
+	"failover-monitor/internal/pgurl"
 	"failover-monitor/internal/scrub"
 )
 
@@ -149,6 +150,9 @@ func (x *expander) guard(key, value string, secret bool) {
 	}
 	if secret || (isHeader && secretName.MatchString(header)) {
 		x.scrubber.Add(value)
+	}
+	for _, password := range pgurl.Secrets(value) {
+		x.scrubber.Add(password)
 	}
 	u, err := url.Parse(value)
 	if err != nil || u.Host == "" {

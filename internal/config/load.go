@@ -140,6 +140,7 @@ func (f *file) decode() (*Config, *decoder) {
 	d := &decoder{findings: findings{lines: f.lines}, expander: f.expander, kinds: f.Kinds, plain: map[string]string{}}
 	config := &Config{}
 	d.structs("", f.document, reflect.ValueOf(config).Elem())
+	config.anchorDatabases(d.dir)
 	d.validate(config)
 	config.Stale = d.stale
 	return config, d

@@ -12,6 +12,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/dnsname"
+	"failover-monitor/internal/pgurl"
 	"failover-monitor/probes"
 )
 
@@ -151,6 +152,9 @@ func (d *decoder) movedNames(c *Config) {
 }
 
 func hostOf(address string) string {
+	if pgurl.Is(address) {
+		return pgurl.Host(address)
+	}
 	u, err := url.Parse(address)
 	if err != nil {
 		return ""

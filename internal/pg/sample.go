@@ -246,7 +246,7 @@ WHERE backend_type = CASE WHEN pg_is_in_recovery() THEN 'walreceiver' ELSE 'wals
 func (s *Server) Writable(ctx context.Context) error {
 	ctx, cancel := remote.Limit(ctx)
 	defer cancel()
-	conn, err := pgx.ConnectConfig(ctx, s.config)
+	conn, err := pgx.ConnectConfig(ctx, s.config())
 	if err != nil {
 		return explain(err)
 	}

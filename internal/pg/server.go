@@ -6,10 +6,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
-	"net/url"
-	"regexp"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -18,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"failover-monitor/actions"
+	"failover-monitor/internal/pgurl"
 	"failover-monitor/internal/remote"
 )
 
@@ -30,50 +27,46 @@ const (
 
 // Server is the address of one server.
 type Server struct {
-	url    url.URL
-	config *pgx.ConnConfig
+	target *pgurl.Target
 	spare  spare
 	// unalterable is why the last ALTER SYSTEM failed, if it did.
 	unalterable atomic.Pointer[string]
 }
 
 // New parses a postgres:// URL that names exactly one host.
-func New(address string) (*Server, error) {
-	u, err := url.Parse(address)
-	if err != nil || (u.Scheme != "postgres" && u.Scheme != "postgresql") || u.Hostname() == "" {
-		return nil, errors.New(`not a PostgreSQL URL with a host; write it like "postgres://failover:${PG_PASSWORD}@db.example.com/postgres"`)
-	}
-	if strings.Contains(u.Host, ",") || u.Query().Has("host") {
-		return nil, errors.New("names several hosts, so it could reach the other site's server; name one")
-	}
-	if u.Port() == "" && !u.Query().Has("port") {
-		u.Host += ":5432" // PGPORT must not choose the server.
-	}
-	config, err := pgx.ParseConfig(u.String())
-	if err != nil {
-		return nil, err
-	}
-	config.ValidateConnect = nil // We connect to primaries and replicas alike.
-	config.DefaultQueryExecMode = pgx.QueryExecModeSimpleProtocol
-	config.RuntimeParams["application_name"] = applicationName
-	config.RuntimeParams["client_encoding"] = "UTF8"
-	config.RuntimeParams["standard_conforming_strings"] = "on"
-	return &Server{url: *u, config: config}, nil
-}
+func New(address string) (*Server, error) { return newServer(pgurl.Parse(address)) }
 
 // At returns another server of the same cluster, reached with the same role and options.
 func (s *Server) At(host string, port int) (*Server, error) {
-	u, query := s.url, s.url.Query()
-	query.Del("port")
-	u.Host, u.RawQuery = net.JoinHostPort(host, strconv.Itoa(port)), strings.ReplaceAll(query.Encode(), "+", "%20")
-	return New(u.String())
+	return newServer(s.target.At(host, port))
 }
 
-// Host is the server's name or address.
-func (s *Server) Host() string { return s.config.Host }
+func newServer(target *pgurl.Target, err error) (*Server, error) {
+	if err != nil {
+		return nil, err
+	}
+	return &Server{target: target}, nil
+}
+
+// config is for one connection, so that each has the newest certificates.
+func (s *Server) config() *pgx.ConnConfig {
+	config := s.target.Config()
+	config.DefaultQueryExecMode = pgx.QueryExecModeSimpleProtocol
+	config.RuntimeParams["application_name"] = applicationName
+	config.RuntimeParams["standard_conforming_strings"] = "on"
+	return config
+}
+
+// Host is the name or address that is dialled.
+func (s *Server) Host() string { return s.target.Host }
 
 // Address is the server's host and port.
-func (s *Server) Address() string { return fmt.Sprintf("%s:%d", s.config.Host, s.config.Port) }
+func (s *Server) Address() string { return fmt.Sprintf("%s:%d", s.target.Host, s.target.Port) }
+
+// Is reports whether the server goes by that host and port, as it is dialled or as it is named.
+func (s *Server) Is(host string, port int) bool {
+	return port == s.target.Port && (host == s.target.Host || host == s.target.Name)
+}
 
 // Session is one connection. Every statement on it has its own deadline.
 type Session struct {
@@ -100,7 +93,7 @@ func (s *Server) open(ctx context.Context) (*Session, error) {
 	}
 	conn, lock, err := s.login(ctx)
 	if lock != "" {
-		config := s.config.Copy()
+		config := s.config()
 		config.RuntimeParams[preload] = ""
 		if conn, err = pgx.ConnectConfig(ctx, config); err != nil {
 			err = &refusal{error: explain(err)}
@@ -130,7 +123,7 @@ SET default_transaction_isolation = 'read committed'; SET statement_timeout = 0;
 
 // login connects as any client does. If the fence refuses that, it returns the lock's value.
 func (s *Server) login(ctx context.Context) (conn *pgx.Conn, lock string, err error) {
-	if conn, err = pgx.ConnectConfig(ctx, s.config); err != nil {
+	if conn, err = pgx.ConnectConfig(ctx, s.config()); err != nil {
 		if lock = lockInError.FindString(err.Error()); lock == "" {
 			return nil, "", explain(err)
 		}
@@ -212,9 +205,6 @@ func poll(ctx context.Context, what string, done func() (bool, error)) error {
 	}
 }
 
-// tlsAnswer finds a server's refusal of TLS or of our certificate, for which the driver has no type.
-var tlsAnswer = regexp.MustCompile(`server refused TLS|remote error: tls`)
-
 // refusal is an error from a server that is alive.
 type refusal struct {
 	error
@@ -248,7 +238,7 @@ func explain(err error) error {
 		// With sslmode=prefer each address is tried twice; the last line is enough.
 		lines := strings.Split(connect.Unwrap().Error(), "\n")
 		err = errors.New(strings.TrimSpace(lines[len(lines)-1]))
-		if tlsAnswer.MatchString(err.Error()) {
+		if pgurl.Unmet(err) || strings.Contains(err.Error(), "remote error: tls") {
 			return &refusal{error: err}
 		}
 	}

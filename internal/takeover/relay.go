@@ -38,7 +38,7 @@ func (s *Site) follow(ctx context.Context, state pg.State) (decide.Receiver, err
 	defer cancel()
 	for hop := 0; hop < mostRelays && state.Receiver.Hears() && !state.Receiver.Hidden; hop++ {
 		address := fmt.Sprintf("%s:%d", state.SenderHost, state.SenderPort)
-		if state.SenderHost == "" || address == s.other.server.Address() {
+		if state.SenderHost == "" || s.other.server.Is(state.SenderHost, state.SenderPort) {
 			break
 		}
 		session, sender, err := s.neighbour(ctx, state.SenderHost, state.SenderPort)

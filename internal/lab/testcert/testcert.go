@@ -2,6 +2,7 @@
 package testcert
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -9,6 +10,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"math/big"
 	"net"
 	"os"
 	"path/filepath"
@@ -28,12 +30,25 @@ type Cert struct {
 // New returns a certificate for name and for 127.0.0.1.
 func New(t testing.TB, name string, expires time.Time) Cert {
 	t.Helper()
+	return sign(t, &x509.Certificate{
+		Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotAfter: expires,
+	})
+}
+
+// Plain returns a certificate as openssl req -x509 makes one: an authority, with name only as its common name.
+func Plain(t testing.TB, name string) Cert {
+	t.Helper()
+	return sign(t, &x509.Certificate{
+		Subject: pkix.Name{CommonName: name}, NotAfter: time.Now().Add(24 * time.Hour), IsCA: true, BasicConstraintsValid: true,
+		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
+	})
+}
+
+func sign(t testing.TB, template *x509.Certificate) Cert {
+	t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	expect.OK(t, err)
-	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
-		NotBefore: time.Now().Add(-48 * time.Hour), NotAfter: expires,
-	}
+	template.NotBefore = time.Now().Add(-48 * time.Hour)
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	expect.OK(t, err)
 	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
@@ -47,6 +62,20 @@ func New(t testing.TB, name string, expires time.Time) Cert {
 	expect.OK(t, err)
 	c.Pool.AddCert(c.Pair.Leaf)
 	return c
+}
+
+// Revoking returns a revocation list from a Plain certificate, in PEM form.
+func (c Cert) Revoking(t testing.TB, nextUpdate time.Time, revoked ...Cert) []byte {
+	t.Helper()
+	list := &x509.RevocationList{Number: big.NewInt(1), ThisUpdate: c.Pair.Leaf.NotBefore, NextUpdate: nextUpdate}
+	for _, cert := range revoked {
+		list.RevokedCertificateEntries = append(list.RevokedCertificateEntries,
+			x509.RevocationListEntry{SerialNumber: cert.Pair.Leaf.SerialNumber, RevocationTime: list.ThisUpdate})
+	}
+	key, _ := c.Pair.PrivateKey.(crypto.Signer)
+	der, err := x509.CreateRevocationList(rand.Reader, list, c.Pair.Leaf, key)
+	expect.OK(t, err)
+	return pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der})
 }
 
 // Renew writes next over the files of c.
