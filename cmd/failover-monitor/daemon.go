@@ -140,6 +140,9 @@ func (s *service) reloadOn(ctx context.Context, hangup <-chan os.Signal) {
 		if len(c.Stale) > 0 {
 			s.log.Warn("the environment hides new values in the env file; restart to use them", "variables", strings.Join(c.Stale, " "))
 		}
+		if names := s.environment.Outdated(); len(names) > 0 {
+			s.log.Warn("drivers and SDKs keep the environment of the start; restart to give them the env file's new values", "variables", strings.Join(names, " "))
+		}
 		s.config.Store(c)
 		s.monitor.Reload(e)
 	}

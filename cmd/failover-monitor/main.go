@@ -43,7 +43,8 @@ type app struct {
 	in       io.Reader
 	out, err io.Writer
 	// parsed is true once the command line has been accepted.
-	parsed bool
+	parsed      bool
+	environment *config.Environment
 }
 
 // gcPercent suits a heap that is mostly the SDKs' fixed tables: Go's default would hold as much again for garbage.
@@ -98,7 +99,12 @@ Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or con
   failover-monitor --dry-run --simulate-failure   what would a failover do?
   failover-monitor status                         why is it acting, or not?`,
 		Version: buildVersion(), SilenceErrors: true, SilenceUsage: true,
-		PersistentPreRun: func(*cobra.Command, []string) { a.parsed = true },
+		PersistentPreRun: func(*cobra.Command, []string) {
+			a.parsed, a.environment = true, a.source.Adopt()
+			for _, warning := range a.environment.Warnings {
+				fmt.Fprintln(a.err, "failover-monitor: warning:", warning)
+			}
+		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			switch {
 			case simulate && !dryRun:
