@@ -18,6 +18,9 @@ import (
 const (
 	eastCluster = "arn:aws:rds:eu-north-1:111122223333:cluster:east"
 	westCluster = "arn:aws:rds:eu-west-1:111122223333:cluster:west"
+	listener    = "arn:aws:globalaccelerator::111122223333:accelerator/shop/listener/https"
+	eastGroup   = listener + "/endpoint-group/east"
+	westGroup   = listener + "/endpoint-group/west"
 )
 
 func account(t *testing.T) (*standin.AWS, awsclient.Settings) {
@@ -84,11 +87,11 @@ func TestAuroraFaults(t *testing.T) {
 
 func dials(t *testing.T) (*standin.AWS, *bench, func() [2]float64) {
 	service, keys := account(t)
-	service.PutEndpointGroup("east-group", 100, "lb")
-	service.PutEndpointGroup("west-group", 0, "lb")
-	settings := &accelerator.Settings{EndpointGroups: map[string]string{"east": "east-group", "west": "west-group"}, Settings: keys}
+	service.PutEndpointGroup(eastGroup, 100, "lb")
+	service.PutEndpointGroup(westGroup, 0, "lb")
+	settings := &accelerator.Settings{EndpointGroups: map[string]string{"east": eastGroup, "west": westGroup}, Settings: keys}
 	return service, benchFor(t, settings, actions.Site{}, actions.Site{}), func() [2]float64 {
-		return [2]float64{service.Dial("east-group"), service.Dial("west-group")}
+		return [2]float64{service.Dial(eastGroup), service.Dial(westGroup)}
 	}
 }
 
@@ -107,7 +110,7 @@ func TestAcceleratorOpensTheNewSiteBeforeItClosesTheOld(t *testing.T) {
 	expect.Equal(t, statuses(b.back(t, actions.Switchover)), "complete: done")
 	expect.Equal(t, read(), [2]float64{100, 0})
 
-	service.PutEndpointGroup("west-group", 0)
+	service.PutEndpointGroup(westGroup, 0)
 	expect.Has(t, b.plan(t, toWest).Findings, "has no endpoints")
 	expect.Equal(t, statuses(b.run(t)), "incomplete: failed")
 	expect.Equal(t, read(), [2]float64{100, 0})
@@ -197,7 +200,7 @@ func TestRoute53Findings(t *testing.T) {
 	// A listing from the name that is missing begins with the weighted one.
 	_, b := hostedZone(t, route53.Settings{Records: []string{"a.example.com", "typo.example.com", "w.example.com"}},
 		[]string{"192.0.2.1"}, []string{"198.51.100.1"}, protected, weighted)
-	expect.Has(t, b.plan(t, toWest).Findings, "a.example.com is protected", "typo.example.com has no A", "w.example.com has a routing policy")
+	expect.Has(t, b.plan(t, checkWest).Findings, "a.example.com is protected", "typo.example.com has no A", "w.example.com has a routing policy")
 	expect.Has(t, b.run(t).Steps[0], "Status:failed", "InvalidChangeBatch")
 }
 

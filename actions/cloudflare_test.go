@@ -81,7 +81,7 @@ func TestCloudflareSplitsOnlyWhatExceedsTheBatchLimit(t *testing.T) {
 }
 
 func TestCloudflareListsInTheFewestCalls(t *testing.T) {
-	for _, c := range []struct{ names, zone, calls int }{{3, 250, 3}, {20, 250, 3}, {1000, 1000, 10}, {9, 1000, 1 + 9}} {
+	for _, c := range []struct{ names, zone, calls int }{{3, 250, 3}, {20, 250, 1}, {1000, 1001, 2}} {
 		var names []string
 		var have []standin.Record
 		for i := range c.zone {
@@ -108,7 +108,7 @@ func TestCloudflareRefusals(t *testing.T) {
 	expect.Equal(t, records(service), []string{"A 198.51.100.1 60 false []"})
 
 	service.Set(original)
-	service.ReadOnly()
+	service.Grant(standin.DNSRead)
 	expect.Has(t, b.run(t).Steps[0], "Status:failed", "Authentication error")
 	expect.Equal(t, service.Count("POST"), 2)
 }

@@ -132,6 +132,9 @@ func (e *execution) step(ctx context.Context, record *StepRecord) error {
 		record.Halt = true
 		e.retract(ctx, err)
 	} else if err != nil && !journal && !errors.Is(err, errDropped) && ctx.Err() == nil && !e.run.Committed {
+		if record.Role == Route {
+			_ = e.look(ctx) // Some names may have moved, and then so has the site.
+		}
 		err = e.giveBack(ctx, record, err)
 	}
 	switch {

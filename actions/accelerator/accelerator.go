@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -72,32 +73,13 @@ func (d dial) change(group *types.EndpointGroup) string {
 
 // unusable refuses a new site's group that has nowhere to send traffic.
 func (d dial) unusable(group *types.EndpointGroup) error {
-	if d.want > 0 && len(group.EndpointDescriptions) == 0 {
+	switch {
+	case d.want == 0 || slices.ContainsFunc(group.EndpointDescriptions, weighted):
+		return nil
+	case len(group.EndpointDescriptions) == 0:
 		return actions.Permanent(fmt.Errorf("the endpoint group of %s has no endpoints", d.site))
 	}
-	return nil
-}
-
-func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	var plan actions.Plan
-	for _, d := range dials(move) {
-		group, err := s.look(ctx, d.site)
-		if err != nil {
-			return plan, err
-		}
-		if change := d.change(group); change != "" {
-			plan.Changes = append(plan.Changes, change)
-		} else {
-			plan.Begun, plan.Facts = true, append(plan.Facts, fmt.Sprintf("the dial of %s is at %g%% already", d.site, d.want))
-		}
-		if err := d.unusable(group); err != nil {
-			plan.Findings = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Add the site's load balancer to it."})
-		}
-		if move.Survey && d.site == move.To && *group.TrafficDialPercentage > 0 {
-			plan.Findings = append(plan.Findings, actions.Finding{Warning: true, Text: "the dial of the standby, " + d.site + ", is not at zero", Cure: "Turn it to 0."})
-		}
-	}
-	return plan, nil
+	return actions.Permanent(fmt.Errorf("every endpoint in the group of %s has a weight of 0, so it would get no traffic", d.site))
 }
 
 func (s step) Apply(ctx context.Context, move actions.Move) error {
@@ -124,7 +106,7 @@ func (s step) turn(ctx context.Context, move actions.Move, d dial) error {
 	}
 	// EndpointConfigurations stays nil: an empty list may remove the endpoints.
 	_, err = awsclient.Call(ctx, s.client.UpdateEndpointGroup,
-		&globalaccelerator.UpdateEndpointGroupInput{EndpointGroupArn: new(s.groups[d.site]), TrafficDialPercentage: aws.Float32(d.want)})
+		&globalaccelerator.UpdateEndpointGroupInput{EndpointGroupArn: new(s.groups[d.site]), TrafficDialPercentage: aws.Float32(d.want)}, "ConflictException")
 	if err != nil {
 		return fmt.Errorf("turning the dial of %s: %w", d.site, err)
 	}

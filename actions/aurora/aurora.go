@@ -97,51 +97,6 @@ func (s step) look(ctx context.Context, site string) (state, error) {
 	return st, actions.Permanent(fmt.Errorf("%s is not a member of the global cluster %s; correct clusters.%s", target.arn, s.global, site))
 }
 
-func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	st, err := s.look(ctx, move.To)
-	if err != nil {
-		return actions.Plan{}, err
-	}
-	target := s.sites[move.To]
-	plan := actions.Plan{Begun: st.writer || st.towards}
-	switch {
-	case st.writer:
-		plan.Facts = []string{target.arn + " is the writer already"}
-	case st.moving != "":
-		plan.Facts = []string{fmt.Sprintf("%s is %s", s.global, st.moving)}
-	case move.Run.Kind == actions.Switchover:
-		plan.Changes = []string{fmt.Sprintf("%s: switch over to %s, asked in %s", s.global, target.arn, s.sites[move.From].region)}
-	default:
-		plan.Changes = []string{fmt.Sprintf("%s: fail over to %s, allowing data loss, asked in %s", s.global, target.arn, target.region)}
-	}
-	if !st.writer && !st.synchronised {
-		plan.Findings = []actions.Finding{{Text: target.arn + " is not in step with the writer", Cure: "Wait until its synchronization status is connected."}}
-	}
-	if move.Survey {
-		plan.Findings = append(plan.Findings, s.versions(ctx, move)...)
-	}
-	return plan, nil
-}
-
-// versions checks what AWS requires of both operations.
-func (s step) versions(ctx context.Context, move actions.Move) []actions.Finding {
-	var versions []string
-	for _, site := range []string{move.From, move.To} {
-		m := s.sites[site]
-		output, err := awsclient.Call(ctx, m.client.DescribeDBClusters, &rds.DescribeDBClustersInput{DBClusterIdentifier: &m.arn})
-		if err != nil || len(output.DBClusters) == 0 {
-			return []actions.Finding{{Warning: true, Text: fmt.Sprintf("cannot read the engine version at %s: %v", site, err), Cure: "Apply grants/aws.json."}}
-		}
-		versions = append(versions, aws.ToString(output.DBClusters[0].EngineVersion))
-	}
-	if versions[0] == versions[1] {
-		return nil
-	}
-	return []actions.Finding{{
-		Text: fmt.Sprintf("%s runs engine %s and %s runs %s", move.From, versions[0], move.To, versions[1]), Cure: "Bring both to the same major and minor version.",
-	}}
-}
-
 // Apply describes first, because neither call can be made idempotent.
 func (s step) Apply(ctx context.Context, move actions.Move) error {
 	st, err := s.look(ctx, move.To)
@@ -151,18 +106,44 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 	if err := move.Cross(); err != nil {
 		return err
 	}
-	// What a repeat gets while the description has yet to show the first call.
-	const busy = "InvalidGlobalClusterStateFault"
 	target := s.sites[move.To]
 	if move.Run.Kind == actions.Switchover {
 		_, err = awsclient.Call(ctx, s.sites[move.From].client.SwitchoverGlobalCluster,
-			&rds.SwitchoverGlobalClusterInput{GlobalClusterIdentifier: &s.global, TargetDbClusterIdentifier: &target.arn}, busy)
-		return remote.Declined(err)
+			&rds.SwitchoverGlobalClusterInput{GlobalClusterIdentifier: &s.global, TargetDbClusterIdentifier: &target.arn}, globalBusy, clusterBusy)
+		return s.judge(ctx, move, err)
 	}
 	// Without AllowDataLoss this would be a switchover, which needs the lost region.
 	_, err = awsclient.Call(ctx, target.client.FailoverGlobalCluster,
-		&rds.FailoverGlobalClusterInput{GlobalClusterIdentifier: &s.global, TargetDbClusterIdentifier: &target.arn, AllowDataLoss: aws.Bool(true)}, busy)
-	return remote.Declined(err)
+		&rds.FailoverGlobalClusterInput{GlobalClusterIdentifier: &s.global, TargetDbClusterIdentifier: &target.arn, AllowDataLoss: aws.Bool(true)}, globalBusy, clusterBusy)
+	return s.judge(ctx, move, err)
+}
+
+const (
+	// globalBusy is what a repeat gets while the description has yet to show the first call.
+	globalBusy = "InvalidGlobalClusterStateFault"
+	// clusterBusy is what a cluster in the middle of a change gets, and one that cannot be promoted as it is.
+	clusterBusy = "InvalidDBClusterStateFault"
+)
+
+// judge classifies the answer to a request for a promotion. One that was declined may
+// still be worth repeating, and until one is taken the run is free to be dropped.
+func (s step) judge(ctx context.Context, move actions.Move, err error) error {
+	failure, failed := errors.AsType[*actions.Failure](remote.Declined(err))
+	refusal, refused := errors.AsType[*awsclient.Refusal](err)
+	if !failed || !refused {
+		return err
+	}
+	failure.Declined = failure.Declined || refusal.Unheard || refusal.Code == clusterBusy
+	if refusal.Code != clusterBusy {
+		return err
+	}
+	// A failover waits for people to cure what is found. A switchover can be ordered again.
+	var plan actions.Plan
+	s.inspect(ctx, &plan, move)
+	for _, f := range plan.Findings {
+		failure.Err, failure.Permanent = fmt.Errorf("%w; %s. %s", failure.Err, f.Text, f.Cure), move.Run.Kind == actions.Switchover
+	}
+	return err
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {

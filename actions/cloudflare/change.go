@@ -12,14 +12,24 @@ import (
 type change struct {
 	name             string
 	existing, wanted []record
-	batch
+	// others is its records of other types.
+	others []record
+	edits
 }
 
 // diff keeps the records that are right, patches those of the right type, and
 // replaces the rest: Cloudflare no longer changes a record's type in place.
 // A name with no record gets none, because we cannot know whether to proxy it.
-func diff(name string, existing []record, addresses []string, ttl int) change {
-	c := change{name: name, existing: existing}
+func diff(name string, records []record, addresses []string, ttl int) change {
+	c := change{name: name}
+	for _, r := range records {
+		if r.Type == "A" || r.Type == "AAAA" || r.Type == "CNAME" {
+			c.existing = append(c.existing, r)
+		} else {
+			c.others = append(c.others, r)
+		}
+	}
+	existing := c.existing
 	if len(existing) == 0 {
 		return c
 	}
@@ -75,19 +85,50 @@ func (c change) longestTTL() int {
 	return longest
 }
 
+// proxied reports whether Cloudflare proxies the name, which it does if any of its records says so.
+func (c change) proxied() bool {
+	return slices.ContainsFunc(c.existing, func(r record) bool { return r.Proxied })
+}
+
 // batches packs changes into as few batches as the limit allows, and never splits a name.
-func batches(changes []change, limit int) []batch {
-	var all []batch
+func batches(changes []change, limit int) (all [][]change) {
+	size := 0
 	for _, c := range changes {
-		if len(all) == 0 || all[len(all)-1].size()+c.size() > limit {
-			all = append(all, batch{})
+		if size += c.size(); len(all) == 0 || size > limit {
+			all, size = append(all, nil), c.size()
 		}
-		last := &all[len(all)-1]
-		last.Deletes = append(last.Deletes, c.Deletes...)
-		last.Patches = append(last.Patches, c.Patches...)
-		last.Posts = append(last.Posts, c.Posts...)
+		all[len(all)-1] = append(all[len(all)-1], c)
 	}
 	return all
+}
+
+func merge(changes []change) (all edits) {
+	for _, c := range changes {
+		all.Deletes = append(all.Deletes, c.Deletes...)
+		all.Patches = append(all.Patches, c.Patches...)
+		all.Posts = append(all.Posts, c.Posts...)
+	}
+	return all
+}
+
+// leastTTL is the floor of every plan but Enterprise.
+const leastTTL = 60
+
+// lowTTL reports whether r is below that floor. A TTL of 1 is "automatic".
+func (r record) lowTTL() bool { return r.TTL > 1 && r.TTL < leastTTL }
+
+func (e edits) hasLowTTL() bool {
+	return slices.ContainsFunc(slices.Concat(e.Patches, e.Posts), record.lowTTL)
+}
+
+func (e edits) raiseTTL() {
+	for _, records := range [][]record{e.Patches, e.Posts} {
+		for i := range records {
+			if records[i].lowTTL() {
+				records[i].TTL = leastTTL
+			}
+		}
+	}
 }
 
 // same reports whether other already says what r wants, however it is spelled.
@@ -101,6 +142,14 @@ func (r record) ttlToSend(ttl int) int {
 		return 0
 	}
 	return ttl
+}
+
+func contents(records []record) []string {
+	all := make([]string, len(records))
+	for i, r := range records {
+		all[i] = r.Content
+	}
+	return all
 }
 
 func describe(records []record) string {

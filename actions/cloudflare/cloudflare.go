@@ -4,11 +4,14 @@ package cloudflare
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/batch"
+	"failover-monitor/actions/internal/budget"
 	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/setup"
 )
@@ -32,16 +35,20 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 	if s.TTL != 1 && (s.TTL < 30 || s.TTL > 86400) {
 		problems.Addf("ttl", "Cloudflare takes 1 (automatic) or 60 to 86400 seconds, and from 30 on Enterprise plans")
 	}
-	zone, err := newZone(s)
+	// Cloudflare allows a user 1,200 calls in five minutes, over all tokens and zones. In that time runs
+	// get 600 and checks 200, which leaves some for other monitors and for people in the dashboard.
+	calls := budget.New("cloudflare "+s.URL, budget.Share{Calls: 300, Every: time.Second}, budget.Share{Calls: 100, Every: 3 * time.Second})
+	zone, err := newZone(s, calls.Client())
 	if err != nil {
 		problems.Addf("token", "%s", err)
 	}
 	addresses := problems.Addresses(sites)
-	return &step{zone: zone, names: s.Records, ttl: s.TTL, batchLimit: s.BatchLimit, addresses: addresses}, problems
+	return &step{zone: zone, budget: calls, names: s.Records, ttl: s.TTL, batchLimit: s.BatchLimit, addresses: addresses}, problems
 }
 
 type step struct {
 	zone       zone
+	budget     *budget.Budget
 	names      []string
 	ttl        int
 	batchLimit int
@@ -54,8 +61,8 @@ func (s *step) Traits() actions.Traits {
 }
 
 // survey reads every name and works out what it still needs.
-func (s *step) survey(ctx context.Context, to string) ([]change, error) {
-	records, err := s.zone.list(ctx, s.names)
+func (s *step) survey(ctx context.Context, z zone, to string) ([]change, error) {
+	records, err := z.list(ctx, s.names)
 	if err != nil {
 		return nil, fmt.Errorf("listing DNS records: %w", err)
 	}
@@ -66,68 +73,96 @@ func (s *step) survey(ctx context.Context, to string) ([]change, error) {
 	return changes, nil
 }
 
-func (s *step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	changes, err := s.survey(ctx, move.To)
-	var plan actions.Plan
-	for _, c := range changes {
-		switch {
-		case len(c.existing) == 0:
-			plan.Findings = append(plan.Findings, actions.Finding{
-				Text: c.name + " has no A, AAAA or CNAME record in the zone", Cure: "Create it, or correct records or zone_id.",
-			})
-		case c.size() == 0:
-			plan.Begun = true
-			plan.Facts = append(plan.Facts, fmt.Sprintf("%s: %s already", c.name, describe(c.existing)))
-		default:
-			plan.Changes = append(plan.Changes, c.String())
-		}
-		plan.Findings = append(plan.Findings, setup.SlowTTL(c.name, c.longestTTL())...)
-		if move.Survey && len(c.existing) > 0 && diff(c.name, c.existing, s.addresses[move.From], s.ttl).size() > 0 {
-			plan.Findings = append(plan.Findings, actions.Finding{
-				Warning: true, Text: fmt.Sprintf("%s is %s, which is not the addresses of %s", c.name, describe(c.existing), move.From),
-				Cure: "Correct the record or the site's addresses; a failback would set it to those addresses.",
-			})
-		}
-	}
-	return plan, err
-}
-
 func (s *step) Apply(ctx context.Context, move actions.Move) error {
-	changes, err := s.survey(ctx, move.To)
-	if err != nil {
+	if err := s.budget.Wait(ctx); err != nil {
 		return err
 	}
-	changes = slices.DeleteFunc(changes, func(c change) bool { return c.size() == 0 })
+	all, err := s.survey(ctx, s.zone, move.To)
+	if err != nil {
+		return s.doubt(err)
+	}
+	changes := slices.DeleteFunc(slices.Clone(all), func(c change) bool { return c.size() == 0 })
 	// Noted first: once the batch has run, nothing else knows the old values.
 	note.Each(move, changes, change.String)
-	for _, b := range batches(changes, s.batchLimit) {
+	warnOfTargets(move, changes)
+	refused, err := batch.Send(batches(changes, s.batchLimit), func(some []change) error { return s.send(ctx, move, merge(some)) }, divisible)
+	if err != nil || len(refused) == 0 {
+		return s.doubt(err)
+	}
+	var reasons []string
+	for _, r := range refused {
+		reasons = append(reasons, fmt.Sprintf("Cloudflare refused to change %s: %s", r.Change.name, refusalOf(r.Err)))
+	}
+	return batch.Failure(append(reasons, missing(all)...))
+}
+
+func (s *step) doubt(err error) error {
+	if refusalOf(err).StatusCode == http.StatusUnauthorized {
+		return s.budget.Doubt(err)
+	}
+	return err
+}
+
+// warnOfTargets pages of names that will not serve. They are sent all the same: the old site serves nobody either.
+func warnOfTargets(move actions.Move, changes []change) {
+	var plan actions.Plan
+	for _, c := range changes {
+		c.checkTarget(&plan)
+	}
+	var notes []actions.Note
+	for _, f := range plan.Findings {
+		notes = append(notes, actions.Note{Warning: !f.Warning, Text: f.Text})
+	}
+	move.Note(notes...)
+}
+
+// send makes one batch. A TTL that the plan may not allow is no reason to leave the names at a dead site.
+func (s *step) send(ctx context.Context, move actions.Move, e edits) error {
+	if err := move.Cross(); err != nil {
+		return err
+	}
+	err := s.zone.apply(ctx, e)
+	if divisible(err) && e.hasLowTTL() {
 		if err := move.Cross(); err != nil {
 			return err
 		}
-		if err := s.zone.apply(ctx, b); err != nil {
-			return fmt.Errorf("changing DNS records: %w", err)
+		e.raiseTTL()
+		if err = s.zone.apply(ctx, e); err == nil {
+			move.Note(actions.Note{Text: fmt.Sprintf("a TTL of %d was refused, so it is %d", s.ttl, leastTTL)})
 		}
+	}
+	if divisible(err) { // More batches follow.
+		if late := s.budget.Wait(ctx); late != nil {
+			return fmt.Errorf("Cloudflare refuses many changes, the last with %s; %w", refusalOf(err), late)
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("changing DNS records: %w", err)
 	}
 	return nil
 }
 
-func (s *step) Verify(ctx context.Context, move actions.Move) (string, error) {
-	changes, err := s.survey(ctx, move.To)
-	if err != nil {
-		return "", err
+func missing(changes []change) (reasons []string) {
+	for _, c := range changes {
+		if len(c.existing) == 0 {
+			reasons = append(reasons, "no A, AAAA or CNAME record to move for "+c.name+", so create it in Cloudflare")
+		}
 	}
-	var missing []string
+	return reasons
+}
+
+func (s *step) Verify(ctx context.Context, move actions.Move) (string, error) {
+	changes, err := s.survey(ctx, s.zone, move.To)
+	if err != nil {
+		return "", s.doubt(err)
+	}
 	for _, c := range changes {
 		if c.size() > 0 {
 			return "", fmt.Errorf("%s is still %s", c.name, describe(c.existing))
 		}
-		if len(c.existing) == 0 {
-			missing = append(missing, c.name)
-		}
 	}
-	if len(missing) > 0 {
-		return "", actions.Permanent(fmt.Errorf("no A, AAAA or CNAME record to move for %s; create it in Cloudflare (any other names have moved)",
-			strings.Join(missing, ", ")))
+	if err := batch.Failure(missing(changes)); err != nil {
+		return "", err
 	}
 	return fmt.Sprintf("every name (%d) points at %s", len(s.names), strings.Join(s.addresses[move.To], ", ")), nil
 }

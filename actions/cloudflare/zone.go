@@ -27,28 +27,38 @@ type record struct {
 	Proxied bool     `json:"proxied,omitempty"`
 	Comment string   `json:"comment,omitempty"`
 	Tags    []string `json:"tags,omitempty"`
+
+	// The rest is only read.
+	PrivateRouting bool `json:"private_routing,omitempty"`
+	Meta           struct {
+		ReadOnly   bool     `json:"read_only"`
+		Worker     string   `json:"origin_worker_id"`
+		ShadowedBy []string `json:"shadowed_by"`
+	} `json:"meta,omitzero"`
 }
 
-// batch is one transaction. Cloudflare runs its lists in this order.
-type batch struct {
+// edits is the body of a batch, which is one transaction. Cloudflare runs its lists in this order.
+type edits struct {
 	Deletes []record `json:"deletes,omitempty"`
 	Patches []record `json:"patches,omitempty"`
 	Posts   []record `json:"posts,omitempty"`
 }
 
-func (b batch) size() int { return len(b.Deletes) + len(b.Patches) + len(b.Posts) }
+func (e edits) size() int { return len(e.Deletes) + len(e.Patches) + len(e.Posts) }
 
 // zone reaches one zone through the SDK's raw calls: it has no wrapper for batches,
 // and its typed calls do not look at the envelope's success field.
 type zone struct {
 	api  *sdk.API
 	path string
+	// shadows has listings say which records a delegation hides. Cloudflare works that out on demand.
+	shadows bool
 }
 
-func newZone(s *Settings) (zone, error) {
-	api, err := sdk.NewWithAPIToken(s.Token, sdk.BaseURL(strings.TrimSuffix(s.URL, "/")), sdk.HTTPClient(remote.Client(nil)),
+func newZone(s *Settings, client *http.Client) (zone, error) {
+	api, err := sdk.NewWithAPIToken(s.Token, sdk.BaseURL(strings.TrimSuffix(s.URL, "/")), sdk.HTTPClient(client),
 		sdk.UsingRetryPolicy(0, 0, 0), sdk.UsingRateLimit(math.MaxFloat64), sdk.UserAgent("failover-monitor"))
-	return zone{api: api, path: "/zones/" + url.PathEscape(s.ZoneID) + "/dns_records"}, err
+	return zone{api: api, path: "/zones/" + url.PathEscape(s.ZoneID)}, err
 }
 
 func (z zone) call(ctx context.Context, method, path string, body []byte) (sdk.RawResponse, error) {
@@ -66,9 +76,11 @@ const (
 	fewNames = 8
 	// mostPages is far more than the records of one name can fill.
 	mostPages = 100
+	// pageSize is the most records for which Cloudflare says what shadows them.
+	pageSize = 1000
 )
 
-// list returns the A, AAAA and CNAME records by name. It reads the whole zone if that takes
+// list returns the records by name. It reads the whole zone if that takes
 // fewer calls than asking for each name, because 1,200 calls in five minutes block the account.
 func (z zone) list(ctx context.Context, names []string) (map[string][]record, error) {
 	if len(names) > fewNames {
@@ -86,16 +98,15 @@ func (z zone) list(ctx context.Context, names []string) (map[string][]record, er
 }
 
 func byName(records []record) map[string][]record {
-	addresses := map[string][]record{}
+	named := map[string][]record{}
 	for _, r := range records {
 		name := strings.ToLower(r.Name)
 		// A record shows on two pages if the zone grows while it is read.
-		repeated := slices.ContainsFunc(addresses[name], func(other record) bool { return other.ID == r.ID })
-		if !repeated && (r.Type == "A" || r.Type == "AAAA" || r.Type == "CNAME") {
-			addresses[name] = append(addresses[name], r)
+		if !slices.ContainsFunc(named[name], func(other record) bool { return other.ID == r.ID }) {
+			named[name] = append(named[name], r)
 		}
 	}
-	return addresses
+	return named
 }
 
 // read returns the records of a name, or of the zone for "", unless they fill more than most pages.
@@ -114,11 +125,14 @@ func (z zone) read(ctx context.Context, name string, most int) (records []record
 
 // page returns one page of a listing, and how many there are.
 func (z zone) page(ctx context.Context, name string, number int) (records []record, count int, err error) {
-	query := url.Values{"per_page": {"100"}, "page": {strconv.Itoa(number)}}
+	query := url.Values{"per_page": {strconv.Itoa(pageSize)}, "page": {strconv.Itoa(number)}}
 	if name != "" {
 		query.Set("name", name)
 	}
-	response, err := z.call(ctx, http.MethodGet, "?"+query.Encode(), nil)
+	if z.shadows {
+		query.Set("include_shadow_metadata", "true")
+	}
+	response, err := z.call(ctx, http.MethodGet, "/dns_records?"+query.Encode(), nil)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -128,24 +142,86 @@ func (z zone) page(ctx context.Context, name string, number int) (records []reco
 	return records, response.ResultInfo.TotalPages, nil
 }
 
-func (z zone) apply(ctx context.Context, b batch) error {
-	body, err := json.Marshal(b)
+func (z zone) apply(ctx context.Context, e edits) error {
+	body, err := json.Marshal(e)
 	if err != nil {
 		return err
 	}
-	_, err = z.call(ctx, http.MethodPost, "/batch", body)
+	_, err = z.call(ctx, http.MethodPost, "/dns_records/batch", body)
 	if stale(err) {
 		return remote.Retry(err)
 	}
 	return err
 }
 
+// patchNothing asks to change no field of a record that cannot exist.
+func (z zone) patchNothing(ctx context.Context) error {
+	_, err := z.call(ctx, http.MethodPatch, "/dns_records/"+strings.Repeat("0", 32), []byte("{}"))
+	return err
+}
+
+type details struct {
+	Name, Status, Type string
+	Paused             bool
+	Plan               struct {
+		ID string `json:"legacy_id"`
+	}
+}
+
+func (z zone) details(ctx context.Context) (about details, err error) {
+	response, err := z.call(ctx, http.MethodGet, "", nil)
+	if err == nil && (json.Unmarshal(response.Result, &about) != nil || about.Status == "") {
+		err = errors.New("the reply is not a zone")
+	}
+	return about, err
+}
+
+type balancer struct {
+	Name    string
+	Enabled *bool
+}
+
+func (z zone) balancers(ctx context.Context) (all []balancer, err error) {
+	for number := 1; number <= mostPages; number++ {
+		response, err := z.call(ctx, http.MethodGet, "/load_balancers?page="+strconv.Itoa(number), nil)
+		if err != nil {
+			return all, err
+		}
+		var page []balancer
+		if json.Unmarshal(response.Result, &page) != nil {
+			break
+		}
+		if all = append(all, page...); response.ResultInfo == nil || number >= response.ResultInfo.TotalPages {
+			return all, nil
+		}
+	}
+	return all, errors.New("the reply is not a list of load balancers")
+}
+
+// Codes of Cloudflare's errors.
+const (
+	codeNotAllowed    = 10000
+	codeNoSuchRecord  = 81044
+	codeAlreadyExists = 81057
+	codeIdentical     = 81058
+)
+
+// refusalOf returns Cloudflare's own account of err, which is empty if it gave none.
+func refusalOf(err error) *sdk.Error {
+	if refusal, ok := errors.AsType[*sdk.Error](err); ok {
+		return refusal
+	}
+	return new(sdk.Error)
+}
+
 // stale reports whether a batch was refused because it was built from a listing that
 // no longer holds, as when an earlier batch whose reply was lost lands late.
 func stale(err error) bool {
-	const noSuchRecord, alreadyExists, identical = 81044, 81057, 81058
-	var refusal interface{ ErrorCodes() []int }
-	return errors.As(err, &refusal) && slices.ContainsFunc(refusal.ErrorCodes(), func(code int) bool {
-		return code == noSuchRecord || code == alreadyExists || code == identical
-	})
+	return slices.ContainsFunc([]int{codeNoSuchRecord, codeAlreadyExists, codeIdentical}, refusalOf(err).InternalErrorCodeIs)
+}
+
+// divisible reports whether a batch was refused for what is in it, and not for who sent it.
+func divisible(err error) bool {
+	refusal := refusalOf(err)
+	return remote.Refused(err) && len(refusal.Errors) > 0 && refusal.StatusCode != http.StatusUnauthorized && !refusal.InternalErrorCodeIs(codeNotAllowed)
 }

@@ -2,7 +2,9 @@
 package hetzner
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,6 +13,7 @@ import (
 	"github.com/hetznercloud/hcloud-go/v2/hcloud"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/budget"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
 )
@@ -36,14 +39,22 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 	if count := len(all); len(slices.Compact(slices.Sorted(slices.Values(all)))) < count {
 		problems.Addf("servers", "lists a server twice; each belongs to one site")
 	}
-	client := hcloud.NewClient(hcloud.WithToken(s.Token), hcloud.WithEndpoint(s.URL), hcloud.WithHTTPClient(remote.Client(nil)),
+	// Hetzner allows a project 3,600 calls and gives one back each second. The project's cluster and its people use them too.
+	calls := budget.New("hetzner "+s.URL, budget.Share{Calls: 600, Every: 2 * time.Second}, budget.Share{Calls: 100, Every: 10 * time.Second})
+	client := hcloud.NewClient(hcloud.WithToken(s.Token), hcloud.WithEndpoint(s.URL), hcloud.WithHTTPClient(calls.Client()),
 		hcloud.WithRetryOpts(hcloud.RetryOpts{MaxRetries: 0}), hcloud.WithApplication("failover-monitor", ""))
-	return step{client: client, servers: s.Servers}, problems
+	st := step{client: client, budget: calls, servers: s.Servers, sites: map[string]actions.Site{}}
+	for _, site := range sites {
+		st.sites[site.Name] = site
+	}
+	return st, problems
 }
 
 type step struct {
 	client  *hcloud.Client
+	budget  *budget.Budget
 	servers map[string][]int64
+	sites   map[string]actions.Site
 }
 
 // planned is why a switchover powers nothing off.
@@ -53,81 +64,100 @@ func (step) Traits() actions.Traits {
 	return actions.Traits{Role: actions.Fence, Timeout: 2 * time.Minute}
 }
 
-// look returns a site's servers. One that cannot be found is an error, never "off": the ID or the project may be wrong.
-func (s step) look(ctx context.Context, site string) ([]*hcloud.Server, error) {
-	servers := make([]*hcloud.Server, len(s.servers[site]))
-	return servers, remote.Each(s.servers[site], func(i int, id int64) (err error) {
-		servers[i], err = remote.Call(ctx, func(ctx context.Context) (*hcloud.Server, error) {
-			server, _, err := s.client.Server.GetByID(ctx, id)
-			if err == nil && (server == nil || server.ID != id) {
-				err = fmt.Errorf("no such server; check servers.%s, and that the token is for its project", site)
-			}
-			return server, err
-		})
-		if err != nil {
-			return fmt.Errorf("server %d: %w", id, err)
-		}
-		return nil
-	})
-}
-
-func off(server *hcloud.Server) bool { return server.Status == hcloud.ServerStatusOff }
-
-func describe(server *hcloud.Server) string {
-	return fmt.Sprintf("server %s (%d): %s", server.Name, server.ID, server.Status)
-}
-
-func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	if move.Run.Kind == actions.Switchover {
-		return actions.Plan{Facts: []string{planned}}, nil
-	}
-	servers, err := s.look(ctx, move.From)
-	if err != nil {
-		return actions.Plan{}, err
-	}
-	var plan actions.Plan
-	for _, server := range servers {
-		plan.Begun = plan.Begun || server.Status != hcloud.ServerStatusRunning
-		if off(server) {
-			plan.Facts = append(plan.Facts, describe(server))
-		} else {
-			plan.Changes = append(plan.Changes, describe(server)+" -> off")
-		}
-	}
-	return plan, nil
+// order is the IDs of a server's last power-off, and of its last that failed. The step's memo has one for each server.
+type order struct {
+	Last   int64 `json:"last"`
+	Failed int64 `json:"failed,omitempty"`
 }
 
 func (s step) Apply(ctx context.Context, move actions.Move) error {
 	if move.Run.Kind == actions.Switchover {
 		return nil
 	}
+	if err := s.budget.Wait(ctx); err != nil {
+		return err
+	}
 	servers, err := s.look(ctx, move.From)
 	if err != nil {
-		return err
+		return s.doubt(err)
 	}
 	if servers = slices.DeleteFunc(servers, off); len(servers) == 0 {
 		return nil
 	}
+	orders := map[int64]order{}
+	_ = json.Unmarshal([]byte(move.Memo), &orders) // Without it, each is asked again.
+	due, failure := s.review(ctx, servers, orders)
 	if err := move.Cross(); err != nil {
 		return err
 	}
-	return remote.Each(servers, func(_ int, server *hcloud.Server) error {
-		if server.Status == hcloud.ServerStatusStopping {
-			return nil
-		}
-		// Not Shutdown, which only asks the operating system.
-		_, err := remote.Call(ctx, func(ctx context.Context) (*hcloud.Action, error) {
-			action, _, err := s.client.Server.Poweroff(ctx, server)
-			return action, err
-		})
-		if hcloud.IsError(err, hcloud.ErrorCodeLocked) { // Another action is running, perhaps our own.
-			err = remote.Retry(err)
-		}
-		if err != nil {
-			return fmt.Errorf("powering off %s: %w", server.Name, err)
-		}
-		return nil
+	asked := make([]*hcloud.Action, len(due))
+	err = remote.Each(due, func(i int, server *hcloud.Server) (err error) {
+		asked[i], err = s.powerOff(ctx, server)
+		return err
 	})
+	for i, action := range asked {
+		if id := due[i].ID; action != nil {
+			orders[id] = order{action.ID, orders[id].Failed}
+		}
+	}
+	if memo, _ := json.Marshal(orders); string(memo) != move.Memo {
+		if err := move.Remember(string(memo)); err != nil {
+			return err
+		}
+	}
+	if remote.Refused(err) {
+		return s.doubt(err)
+	}
+	return cmp.Or(failure, err)
+}
+
+func (s step) doubt(err error) error {
+	if hcloud.IsError(err, hcloud.ErrorCodeUnauthorized) {
+		return s.budget.Doubt(err)
+	}
+	return err
+}
+
+// review returns the servers that have no power-off under way, and an error if one has failed.
+// Only the action tells: a server reports that it runs both while one is under way and after it has failed.
+func (s step) review(ctx context.Context, servers []*hcloud.Server, orders map[int64]order) (due []*hcloud.Server, failure error) {
+	var ids []int64
+	for _, server := range servers {
+		ids = append(ids, orders[server.ID].Last, orders[server.ID].Failed)
+	}
+	slices.Sort(ids)
+	outcomes := s.outcomes(ctx, slices.DeleteFunc(slices.Compact(ids), func(id int64) bool { return id == 0 }))
+	for _, server := range servers {
+		o := orders[server.ID]
+		last := outcomes[o.Last]
+		if last != nil && last.Status == hcloud.ActionStatusError {
+			o.Failed = o.Last
+			orders[server.ID] = o
+		}
+		if failed := outcomes[o.Failed]; failed != nil && failure == nil {
+			failure = fmt.Errorf("%s after a power-off that failed: %s (%s)", describe(server), failed.ErrorMessage, failed.ErrorCode)
+		}
+		if server.Status != hcloud.ServerStatusStopping && (last == nil || last.Status != hcloud.ActionStatusRunning) {
+			due = append(due, server)
+		}
+	}
+	return due, failure
+}
+
+// powerOff cuts the power. Shutdown would only ask the operating system.
+func (s step) powerOff(ctx context.Context, server *hcloud.Server) (*hcloud.Action, error) {
+	action, err := remote.Call(ctx, func(ctx context.Context) (*hcloud.Action, error) {
+		action, _, err := s.client.Server.Poweroff(ctx, server)
+		return action, err
+	})
+	// Locked means that another action is running, perhaps our own.
+	if hcloud.IsError(err, hcloud.ErrorCodeLocked, hcloud.ErrorCodeResourceUnavailable, hcloud.ErrorCodeMaintenance) {
+		err = remote.Retry(err)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("powering off %s: %w", server.Name, err)
+	}
+	return action, nil
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
@@ -136,7 +166,7 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	}
 	servers, err := s.look(ctx, move.From)
 	if err != nil {
-		return "", err
+		return "", s.doubt(err)
 	}
 	var names []string
 	for _, server := range servers {

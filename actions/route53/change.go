@@ -25,15 +25,22 @@ func (c change) String() string {
 	return fmt.Sprintf("%s: %s -> %s", c.name, describe(c.existing), describe(c.wanted))
 }
 
-func (s step) diff(name string, existing []recordSet, to string) change {
+func (s step) diff(name string, sets []recordSet, to string) change {
+	existing := slices.DeleteFunc(slices.Clone(sets), func(set recordSet) bool { return !isAddress(set.Type) })
+	other := slices.IndexFunc(sets, func(set recordSet) bool { return !isAddress(set.Type) })
+	cname := s.AliasZones[to] == "" && dnsname.TypeOf(s.addresses[to][0]) == "CNAME"
 	c := change{name: name, existing: existing}
 	switch {
 	case len(existing) == 0:
 		c.obstacle = name + " has no A, AAAA or CNAME record in the zone"
 	case slices.ContainsFunc(existing, func(set recordSet) bool { return set.SetIdentifier != nil }):
 		c.obstacle = name + " has a routing policy, and the step moves only simple records"
-	case existing[0].AliasTarget != nil && s.AliasZones[to] == "" && dnsname.TypeOf(s.addresses[to][0]) == "CNAME":
+	case existing[0].AliasTarget != nil && cname:
 		c.obstacle = name + " is an alias, and alias_zones is not set"
+	case cname && slices.ContainsFunc(sets, func(set recordSet) bool { return set.Type == types.RRTypeSoa }):
+		c.obstacle = name + " is the zone's apex, which cannot be a CNAME, and alias_zones is not set"
+	case cname && other >= 0:
+		c.obstacle = fmt.Sprintf("%s cannot become a CNAME beside its %s record", name, sets[other].Type)
 	default:
 		c.wanted = s.wanted(name, existing, to)
 	}
@@ -83,14 +90,14 @@ const (
 )
 
 // batches packs changes into as few batches as the limits allow, and never splits a name.
-func batches(changes []change) (all [][]types.Change) {
+func batches(changes []change) (all [][]change) {
 	var records, characters int
 	for _, c := range changes {
 		r, ch := c.size()
 		if records, characters = records+r, characters+ch; len(all) == 0 || records > batchRecords || characters > batchCharacters {
 			all, records, characters = append(all, nil), r, ch
 		}
-		all[len(all)-1] = append(all[len(all)-1], c.edits...)
+		all[len(all)-1] = append(all[len(all)-1], c)
 	}
 	return all
 }
@@ -116,6 +123,19 @@ func isAddress(kind types.RRType) bool {
 // nameOf undoes Route 53's spelling: a final dot, and a wildcard in octal.
 func nameOf(name *string) string {
 	return strings.Replace(dnsname.Address(aws.ToString(name)), `\052`, "*", 1)
+}
+
+// values returns the addresses and host names that record sets point at.
+func values(sets []recordSet) (all []string) {
+	for _, set := range sets {
+		if set.AliasTarget != nil {
+			all = append(all, nameOf(set.AliasTarget.DNSName))
+		}
+		for _, record := range set.ResourceRecords {
+			all = append(all, aws.ToString(record.Value))
+		}
+	}
+	return all
 }
 
 // describe words what record sets point at, the same however it is spelled or ordered.

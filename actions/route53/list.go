@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -16,29 +17,40 @@ import (
 
 const (
 	pageSize = 300
-	// pageEvery leaves room within the account's ten requests a second.
-	pageEvery = 150 * time.Millisecond
+	// callEvery leaves room within the account's ten requests a second.
+	callEvery = 150 * time.Millisecond
 )
 
-// list returns the address records of each name. A listing starts at a name and runs on through
+// pacer spaces a series of calls. The first does not wait.
+type pacer struct{ next time.Time }
+
+func (p *pacer) wait(ctx context.Context) {
+	select {
+	case <-time.After(time.Until(p.next)):
+	case <-ctx.Done():
+	}
+	p.next = time.Now().Add(callEvery)
+}
+
+func (s step) page(ctx context.Context, calls *pacer, input *sdk.ListResourceRecordSetsInput) (*sdk.ListResourceRecordSetsOutput, error) {
+	calls.wait(ctx)
+	output, err := awsclient.Call(ctx, s.client.ListResourceRecordSets, input)
+	if err == nil && output.MaxItems == nil {
+		err = errors.New("the reply is not a listing")
+	}
+	return output, err
+}
+
+// list returns the record sets of each name. A listing starts at a name and runs on through
 // the zone, so one page usually covers many.
 func (s step) list(ctx context.Context) (map[string][]recordSet, error) {
 	sets := map[string][]recordSet{}
-	var next time.Time
+	var calls pacer
 	for _, name := range slices.SortedFunc(slices.Values(s.Records), zoneOrder) {
 		if _, covered := sets[name]; covered {
 			continue
 		}
-		select {
-		case <-time.After(time.Until(next)):
-		case <-ctx.Done():
-		}
-		next = time.Now().Add(pageEvery)
-		output, err := awsclient.Call(ctx, s.client.ListResourceRecordSets,
-			&sdk.ListResourceRecordSetsInput{HostedZoneId: &s.ZoneID, StartRecordName: &name, MaxItems: aws.Int32(pageSize)})
-		if err == nil && output.MaxItems == nil {
-			err = errors.New("the reply is not a listing")
-		}
+		output, err := s.page(ctx, &calls, &sdk.ListResourceRecordSetsInput{HostedZoneId: &s.ZoneID, StartRecordName: &name, MaxItems: aws.Int32(pageSize)})
 		if err != nil {
 			return nil, fmt.Errorf("listing %s: %w", name, err)
 		}
@@ -52,9 +64,7 @@ func (s step) list(ctx context.Context) (map[string][]recordSet, error) {
 				delete(page, last)
 			}
 		}
-		for owner, found := range page {
-			sets[owner] = slices.DeleteFunc(found, func(set recordSet) bool { return !isAddress(set.Type) })
-		}
+		maps.Copy(sets, page)
 	}
 	return sets, nil
 }

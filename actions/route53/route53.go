@@ -2,9 +2,11 @@
 package route53
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +17,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/awsclient"
+	"failover-monitor/actions/internal/batch"
 	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/dnsname"
@@ -35,6 +38,9 @@ type Settings struct {
 func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
 	var problems setup.Problems
 	problems.Names("records", s.Records)
+	if s.TTL < 0 || s.TTL > math.MaxInt32 {
+		problems.Addf("ttl", "Route 53 takes 0 to %d seconds; 60 is usual", math.MaxInt32)
+	}
 	addresses := problems.Addresses(sites)
 	if len(s.AliasZones) > 0 {
 		setup.BySite(&problems, "alias_zones", s.AliasZones, sites)
@@ -71,50 +77,6 @@ func (s step) survey(ctx context.Context, to string) ([]change, error) {
 	return changes, nil
 }
 
-func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	changes, err := s.survey(ctx, move.To)
-	if err != nil {
-		return actions.Plan{}, err
-	}
-	var plan actions.Plan
-	for _, c := range changes {
-		switch {
-		case c.obstacle != "":
-			plan.Findings = append(plan.Findings, actions.Finding{Text: c.obstacle, Cure: "Correct the zone, or the step's records, zone_id or alias_zones."})
-		case len(c.edits) == 0:
-			plan.Begun, plan.Facts = true, append(plan.Facts, fmt.Sprintf("%s: %s already", c.name, describe(c.existing)))
-		default:
-			plan.Changes = append(plan.Changes, c.String())
-		}
-		for _, set := range c.existing {
-			plan.Findings = append(plan.Findings, setup.SlowTTL(c.name, int(aws.ToInt64(set.TTL)))...)
-		}
-	}
-	protected, err := s.protections(ctx)
-	plan.Findings = append(plan.Findings, protected...)
-	return plan, err
-}
-
-// protections finds protected record sets, any one of which would fail the whole batch.
-func (s step) protections(ctx context.Context) (findings []actions.Finding, err error) {
-	for input := (&sdk.ListResourceRecordSetProtectionsInput{HostedZoneId: &s.ZoneID}); ; {
-		output, err := awsclient.Call(ctx, s.client.ListResourceRecordSetProtections, input)
-		if err != nil {
-			return findings, fmt.Errorf("listing protections: %w", err)
-		}
-		for _, p := range output.ResourceRecordSetProtections {
-			if slices.Contains(s.Records, nameOf(p.RecordName)) && isAddress(p.RecordType) {
-				findings = append(findings, actions.Finding{
-					Text: fmt.Sprintf("the %s record of %s is protected, which would fail every change", p.RecordType, nameOf(p.RecordName)), Cure: "Remove the protection.",
-				})
-			}
-		}
-		if input.NextToken = output.NextToken; input.NextToken == nil {
-			return findings, nil
-		}
-	}
-}
-
 func (s step) Apply(ctx context.Context, move actions.Move) error {
 	changes, err := s.survey(ctx, move.To)
 	if err != nil {
@@ -122,25 +84,69 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 	}
 	changes = slices.DeleteFunc(changes, func(c change) bool { return len(c.edits) == 0 })
 	note.Each(move, changes, change.String)
+	var calls pacer
 	sent := strings.Fields(move.Memo)
-	for _, edits := range batches(changes) {
-		if err := move.Cross(); err != nil {
-			return err
-		}
-		output, err := awsclient.Call(ctx, s.client.ChangeResourceRecordSets,
-			&sdk.ChangeResourceRecordSetsInput{HostedZoneId: &s.ZoneID, ChangeBatch: &types.ChangeBatch{Changes: edits, Comment: aws.String("failover-monitor " + move.Run.ID)}})
+	refused, err := batch.Send(batches(changes), func(some []change) error {
+		calls.wait(ctx)
+		id, err := s.send(ctx, move, some)
 		if err != nil {
-			return fmt.Errorf("changing records: %w", err)
-		}
-		if output.ChangeInfo == nil {
-			return errors.New("the reply names no change")
-		}
-		sent = append(sent, aws.ToString(output.ChangeInfo.Id))
-		if err := move.Remember(strings.Join(sent, " ")); err != nil {
 			return err
+		}
+		sent = append(sent, id)
+		return move.Remember(strings.Join(sent, " "))
+	}, func(err error) bool { return whyInvalid(err) != "" })
+	if err != nil || len(refused) == 0 {
+		return err
+	}
+	// The same refusal meets a change that was built from a listing which no longer holds, as when a lost batch lands late.
+	if changes, err = s.survey(ctx, move.To); err != nil {
+		return err
+	}
+	var reasons []string
+	for _, r := range refused {
+		if describe(changes[slices.Index(s.Records, r.Change.name)].existing) != describe(r.Change.existing) {
+			return fmt.Errorf("%s changed while it was being moved", r.Change.name)
+		}
+		reasons = append(reasons, fmt.Sprintf("Route 53 refused to change %s: %s", r.Change.name, whyInvalid(r.Err)))
+	}
+	return batch.Failure(append(reasons, obstacles(changes)...))
+}
+
+// send makes one batch, and returns its ID.
+func (s step) send(ctx context.Context, move actions.Move, changes []change) (string, error) {
+	all := &types.ChangeBatch{Comment: aws.String("failover-monitor " + move.Run.ID)}
+	for _, c := range changes {
+		all.Changes = append(all.Changes, c.edits...)
+	}
+	if err := move.Cross(); err != nil {
+		return "", err
+	}
+	output, err := awsclient.Call(ctx, s.client.ChangeResourceRecordSets, &sdk.ChangeResourceRecordSetsInput{HostedZoneId: &s.ZoneID, ChangeBatch: all})
+	if err != nil {
+		return "", fmt.Errorf("changing records: %w", err)
+	}
+	if output.ChangeInfo == nil {
+		return "", errors.New("the reply names no change")
+	}
+	return aws.ToString(output.ChangeInfo.Id), nil
+}
+
+// whyInvalid returns the reasons for which a batch's contents were refused, or "" for any other error.
+func whyInvalid(err error) string {
+	invalid, ok := errors.AsType[*types.InvalidChangeBatch](err)
+	if !ok {
+		return ""
+	}
+	return "InvalidChangeBatch: " + cmp.Or(strings.Join(invalid.Messages, ", "), invalid.ErrorMessage())
+}
+
+func obstacles(changes []change) (reasons []string) {
+	for _, c := range changes {
+		if c.obstacle != "" {
+			reasons = append(reasons, c.obstacle)
 		}
 	}
-	return nil
+	return reasons
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
@@ -148,25 +154,23 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	var obstacles []string
 	for _, c := range changes {
 		if len(c.edits) > 0 {
 			return "", fmt.Errorf("%s is still %s", c.name, describe(c.existing))
 		}
-		if c.obstacle != "" {
-			obstacles = append(obstacles, c.obstacle)
-		}
 	}
-	if len(obstacles) > 0 {
-		return "", actions.Permanent(fmt.Errorf("%s (any other names have moved)", strings.Join(obstacles, "; ")))
+	if err := batch.Failure(obstacles(changes)); err != nil {
+		return "", err
 	}
 	found := fmt.Sprintf("every name (%d) points at %s", len(changes), strings.Join(s.addresses[move.To], ", "))
 	if move.Memo == "" { // There was nothing to change, or the reply with the change's ID was lost.
 		return found, nil
 	}
 	// A listing includes changes that the name servers do not have yet.
+	var calls pacer
 	for id := range strings.FieldsSeq(move.Memo) {
-		output, err := awsclient.Call(ctx, s.client.GetChange, &sdk.GetChangeInput{Id: &id})
+		calls.wait(ctx)
+		output, err := awsclient.Call(ctx, s.client.GetChange, &sdk.GetChangeInput{Id: &id}, "NoSuchChange")
 		if err != nil {
 			return "", err
 		}

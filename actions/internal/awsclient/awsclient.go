@@ -12,6 +12,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/config"
 	"github.com/aws/aws-sdk-go-v2/credentials"
 	"github.com/aws/smithy-go"
+	"github.com/aws/smithy-go/middleware"
 
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/setup"
@@ -33,32 +34,50 @@ func (s Settings) Config(problems *setup.Problems, region string) aws.Config {
 	if s.URL != "" {
 		c.BaseEndpoint = &s.URL
 	}
-	switch keys := s.AccessKeyID + s.SecretAccessKey; {
-	case keys == "":
-		chain, err := config.LoadDefaultConfig(context.Background(), config.WithRegion(region), config.WithSharedConfigProfile(s.Profile))
-		if c.Credentials = chain.Credentials; err != nil {
-			problems.Addf("profile", "%s; correct it, or set access_key_id and secret_access_key", err)
+	k := &keys{load: func() (aws.CredentialsProvider, error) {
+		if s.AccessKeyID+s.SecretAccessKey != "" {
+			return credentials.NewStaticCredentialsProvider(s.AccessKeyID, s.SecretAccessKey, ""), nil
 		}
-	case s.AccessKeyID == "":
+		chain, err := config.LoadDefaultConfig(context.Background(), config.WithRegion(region), config.WithSharedConfigProfile(s.Profile))
+		return chain.Credentials, err
+	}}
+	var err error
+	switch k.provider, err = k.load(); {
+	case err != nil:
+		problems.Addf("profile", "%s; correct it, or set access_key_id and secret_access_key", err)
+	case s.AccessKeyID == "" && s.SecretAccessKey != "":
 		problems.Addf("access_key_id", "missing; it goes with secret_access_key")
-	case s.SecretAccessKey == "":
+	case s.SecretAccessKey == "" && s.AccessKeyID != "":
 		problems.Addf("secret_access_key", "missing; it goes with access_key_id")
-	default:
-		c.Credentials = credentials.NewStaticCredentialsProvider(s.AccessKeyID, s.SecretAccessKey, "")
 	}
+	c.Credentials, c.APIOptions = k, []func(*middleware.Stack) error{k.watch}
 	return c
 }
 
-// Call makes one call of an SDK client's method. AWS reports throttling, and some other passing states, as HTTP 400.
+// Refusal is an error that AWS answered with.
+type Refusal struct {
+	Code, Message string
+	// Unheard is true if the request was turned away before anything looked at what it asks for.
+	Unheard bool
+	err     error
+}
+
+func (r *Refusal) Error() string { return fmt.Sprintf("%s: %s", r.Code, r.Message) }
+func (r *Refusal) Unwrap() error { return r.err }
+
+// Call makes one call of an SDK client's method. AWS reports throttling, timeouts and some other passing states as HTTP 400.
 func Call[In, Out, Options any](
 	ctx context.Context, method func(context.Context, In, ...func(Options)) (Out, error), input In, passing ...string,
 ) (Out, error) {
 	output, err := remote.Call(ctx, func(ctx context.Context) (Out, error) { return method(ctx, input) })
 	failure, failed := errors.AsType[*actions.Failure](err)
-	if refusal, ok := errors.AsType[smithy.APIError](err); ok && failed {
-		_, throttled := retry.DefaultThrottleErrorCodes[refusal.ErrorCode()]
-		failure.Permanent = failure.Permanent && !throttled && !slices.Contains(passing, refusal.ErrorCode())
-		failure.Err = fmt.Errorf("%s: %s", refusal.ErrorCode(), refusal.ErrorMessage())
+	if answer, ok := errors.AsType[smithy.APIError](err); ok && failed {
+		code := answer.ErrorCode()
+		_, throttled := retry.DefaultThrottleErrorCodes[code]
+		_, transient := retry.DefaultRetryableErrorCodes[code]
+		_, fresh := errors.AsType[renewed](err)
+		failure.Permanent = failure.Permanent && !throttled && !transient && !fresh && !slices.Contains(passing, code)
+		failure.Err = &Refusal{Code: code, Message: answer.ErrorMessage(), Unheard: throttled || fresh, err: answer}
 	}
 	return output, err
 }

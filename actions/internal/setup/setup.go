@@ -82,14 +82,3 @@ func (p *Problems) Client(files TLS) *http.Client {
 	}
 	return remote.Client(client.Transport(remote.Transport()))
 }
-
-// SlowTTL warns of a TTL at which caches, not the monitor, decide the downtime.
-func SlowTTL(name string, ttl int) []actions.Finding {
-	const slow = 300
-	if ttl <= slow {
-		return nil
-	}
-	return []actions.Finding{{
-		Warning: true, Text: fmt.Sprintf("%s has a TTL of %d s, so clients would keep the old address that long", name, ttl), Cure: "Lower its TTL to 60.",
-	}}
-}

@@ -1,6 +1,7 @@
 package standin
 
 import (
+	"cmp"
 	"maps"
 	"net/http"
 	"slices"
@@ -17,6 +18,12 @@ type GlobalCluster struct {
 	// Versions maps each member's ARN to its engine version, and Writer is one of those ARNs.
 	Versions map[string]string
 	Writer   string
+	// Statuses maps a member's ARN to its status, and Instances to those of its instances.
+	// A member that is left out is available, with one available instance.
+	Statuses  map[string]string
+	Instances map[string][]string
+	// ReaderEndpoint is that of every member.
+	ReaderEndpoint string
 	// Promote, if set, is called when a member is about to become the writer.
 	Promote func(arn string)
 	// Moves lists each operation that was accepted, with the region that it was asked in.
@@ -44,6 +51,15 @@ func (a *AWS) GlobalCluster() GlobalCluster {
 	return a.global
 }
 
+func (g *GlobalCluster) status(arn string) string { return cmp.Or(g.Statuses[arn], "available") }
+
+func (g *GlobalCluster) instances(arn string) []string {
+	if statuses, set := g.Instances[arn]; set {
+		return statuses
+	}
+	return []string{"available"}
+}
+
 func regionOf(arn string) string { return strings.Split(arn, ":")[3] }
 
 func (a *AWS) rds(c awsCall) {
@@ -52,9 +68,9 @@ func (a *AWS) rds(c awsCall) {
 	case action == "DescribeDBClusters" && (g.Versions[cluster] == "" || regionOf(cluster) != c.region):
 		c.fail(http.StatusNotFound, "DBClusterNotFoundFault")
 	case action == "DescribeDBClusters":
-		writeXML(c, action+"Response", struct {
-			Version string `xml:"DescribeDBClustersResult>DBClusters>DBCluster>EngineVersion"`
-		}{g.Versions[cluster]})
+		g.describeCluster(c, cluster)
+	case action == "DescribeDBInstances":
+		g.describeInstances(c, c.FormValue("Filters.Filter.1.Values.Value.1"))
 	case c.FormValue("GlobalClusterIdentifier") != g.Name:
 		c.fail(http.StatusNotFound, "GlobalClusterNotFoundFault")
 	case action == "DescribeGlobalClusters":
@@ -62,6 +78,29 @@ func (a *AWS) rds(c awsCall) {
 	default:
 		a.move(c, action)
 	}
+}
+
+func (g *GlobalCluster) describeCluster(c awsCall, arn string) {
+	type cluster struct {
+		EngineVersion, Status, Endpoint, ReaderEndpoint string
+		Members                                         []struct{} `xml:"DBClusterMembers>DBClusterMember"`
+	}
+	writeXML(c, "DescribeDBClustersResponse", struct {
+		Cluster cluster `xml:"DescribeDBClustersResult>DBClusters>DBCluster"`
+	}{cluster{g.Versions[arn], g.status(arn), "writer.test", g.ReaderEndpoint, make([]struct{}, len(g.instances(arn)))}})
+}
+
+func (g *GlobalCluster) describeInstances(c awsCall, arn string) {
+	type instance struct{ DBInstanceStatus string }
+	var reply struct {
+		Instances []instance `xml:"DescribeDBInstancesResult>DBInstances>DBInstance"`
+	}
+	if g.Versions[arn] != "" && regionOf(arn) == c.region {
+		for _, status := range g.instances(arn) {
+			reply.Instances = append(reply.Instances, instance{status})
+		}
+	}
+	writeXML(c, "DescribeDBInstancesResponse", reply)
 }
 
 func (g *GlobalCluster) describe(c awsCall) {
@@ -98,7 +137,8 @@ func (a *AWS) move(c awsCall, action string) {
 		c.fail(http.StatusBadRequest, "InvalidParameterValue")
 	case g.moving != nil:
 		c.fail(http.StatusBadRequest, "InvalidGlobalClusterStateFault")
-	case target == g.Writer || g.Versions[target] != g.Versions[g.Writer] || slices.Contains(a.lost, regionOf(target)):
+	case target == g.Writer || g.Versions[target] != g.Versions[g.Writer] || slices.Contains(a.lost, regionOf(target)),
+		g.status(target) != "available" || !slices.Contains(g.instances(target), "available"):
 		c.fail(http.StatusBadRequest, "InvalidDBClusterStateFault")
 	default:
 		g.moving, g.Moves = &failoverState{status, target}, append(g.Moves, status+" in "+region)

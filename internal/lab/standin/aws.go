@@ -1,7 +1,6 @@
 package standin
 
 import (
-	"bytes"
 	"encoding/json"
 	"encoding/xml"
 	"net/http"
@@ -18,10 +17,14 @@ type AWS struct {
 	accessKey string
 	lost      []string
 	throttles int
+	allowed   []string
+	expired   []string
 
 	global GlobalCluster
 	groups map[string]*endpointGroup
-	hosted hostedZone
+	// disabled is true if the accelerator is.
+	disabled bool
+	hosted   hostedZone
 }
 
 var credentialScope = regexp.MustCompile(`Credential=(\w+)/\d+/([\w-]+)/(\w+)/aws4_request`)
@@ -36,6 +39,13 @@ type awsCall struct {
 // NewAWS returns an account with nothing in it.
 func NewAWS(accessKey string) *AWS {
 	a := &AWS{accessKey: accessKey, groups: map[string]*endpointGroup{}}
+	var policy struct{ Statement []struct{ Action []string } }
+	if err := json.Unmarshal(grant("aws.json"), &policy); err != nil {
+		panic(err)
+	}
+	for _, statement := range policy.Statement {
+		a.allowed = append(a.allowed, statement.Action...)
+	}
 	a.mux.HandleFunc("POST /{$}", func(w http.ResponseWriter, r *http.Request) {
 		if action, ok := strings.CutPrefix(r.Header.Get("X-Amz-Target"), "GlobalAccelerator_V20180706."); ok {
 			a.authorize("globalaccelerator", action, func(c awsCall) { a.accelerator(c, action) })(w, r)
@@ -65,10 +75,28 @@ func (a *AWS) Throttle(calls int) {
 	a.throttles = calls
 }
 
+// Revoke takes actions, such as "rds:DescribeDBInstances", out of the policy.
+func (a *AWS) Revoke(actions ...string) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.allowed = slices.DeleteFunc(a.allowed, func(action string) bool { return slices.Contains(actions, action) })
+}
+
+// Renew lets the access key expire, and puts another in its place.
+func (a *AWS) Renew(accessKey string) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.expired, a.accessKey = append(a.expired, a.accessKey), accessKey
+}
+
 func (a *AWS) authorize(service, action string, next func(awsCall)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		c := awsCall{ResponseWriter: w, Request: r, service: service}
 		scope := credentialScope.FindStringSubmatch(r.Header.Get("Authorization"))
+		if scope != nil && slices.Contains(a.expired, scope[1]) {
+			c.fail(http.StatusForbidden, "ExpiredToken")
+			return
+		}
 		if scope == nil || scope[1] != a.accessKey || scope[3] != service {
 			c.fail(http.StatusForbidden, "InvalidClientTokenId")
 			return
@@ -80,7 +108,7 @@ func (a *AWS) authorize(service, action string, next func(awsCall)) http.Handler
 			c.fail(http.StatusServiceUnavailable, "ServiceUnavailable")
 		case home != "" && home != c.region:
 			c.fail(http.StatusForbidden, "SignatureDoesNotMatch")
-		case !bytes.Contains(grant("aws.json"), []byte(`"`+service+":"+action+`"`)):
+		case !slices.Contains(a.allowed, service+":"+action):
 			c.fail(http.StatusForbidden, "AccessDenied")
 		case a.throttles > 0:
 			a.throttles--
@@ -105,55 +133,4 @@ func (c awsCall) fail(status int, code string) {
 
 func writeXML[T any](c awsCall, root string, body T) {
 	_ = xml.NewEncoder(c.ResponseWriter).EncodeElement(body, xml.StartElement{Name: xml.Name{Local: root}})
-}
-
-type endpoint struct {
-	ID string `json:"EndpointId"`
-}
-
-type endpointGroup struct {
-	Arn       string     `json:"EndpointGroupArn"`
-	Dial      float64    `json:"TrafficDialPercentage"`
-	Endpoints []endpoint `json:"EndpointDescriptions"`
-}
-
-// PutEndpointGroup creates or replaces an endpoint group.
-func (a *AWS) PutEndpointGroup(arn string, dial float64, endpoints ...string) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.groups[arn] = &endpointGroup{Arn: arn, Dial: dial}
-	for _, id := range endpoints {
-		a.groups[arn].Endpoints = append(a.groups[arn].Endpoints, endpoint{id})
-	}
-}
-
-// Dial returns an endpoint group's traffic dial.
-func (a *AWS) Dial(arn string) float64 {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.groups[arn].Dial
-}
-
-func (a *AWS) accelerator(c awsCall, action string) {
-	var input struct {
-		EndpointGroupArn       string
-		TrafficDialPercentage  *float64
-		EndpointConfigurations *[]endpoint
-	}
-	err := json.NewDecoder(c.Body).Decode(&input)
-	group, dial := a.groups[input.EndpointGroupArn], input.TrafficDialPercentage
-	switch {
-	case err != nil || (dial != nil && (*dial < 0 || *dial > 100)):
-		c.fail(http.StatusBadRequest, "InvalidArgumentException")
-	case group == nil:
-		c.fail(http.StatusBadRequest, "EndpointGroupNotFoundException")
-	default:
-		if action == "UpdateEndpointGroup" && dial != nil {
-			group.Dial = *dial
-		}
-		if input.EndpointConfigurations != nil {
-			group.Endpoints = *input.EndpointConfigurations
-		}
-		writeJSON(c.ResponseWriter, http.StatusOK, map[string]*endpointGroup{"EndpointGroup": group})
-	}
 }

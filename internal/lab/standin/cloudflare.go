@@ -1,7 +1,6 @@
 package standin
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"net/http"
@@ -18,11 +17,38 @@ const (
 	budgetWindow  = 5 * time.Minute
 )
 
-// Cloudflare stands in for the DNS records of one zone. Its token has the scope in grants/cloudflare.json.
+// The permission groups, by the IDs that a token is made with.
+const (
+	DNSRead           = "82e64a83756745bbbb1c9c2701bf816b"
+	DNSWrite          = "4755a26eedb94da69e1066d98aa820be"
+	ZoneRead          = "c8fed203ed3043cba015a93ad1616f1f"
+	LoadBalancersRead = "e9a975f628014f1d85b723993116f7d5"
+)
+
+// Zone is what Cloudflare says of a zone.
+type Zone struct {
+	Name   string `json:"name"`
+	Status string `json:"status"`
+	Type   string `json:"type"`
+	Paused bool   `json:"paused"`
+	Plan   struct {
+		ID string `json:"legacy_id"`
+	} `json:"plan"`
+}
+
+// Balancer is a load balancer in the zone.
+type Balancer struct {
+	Name    string `json:"name"`
+	Enabled bool   `json:"enabled"`
+}
+
+// Cloudflare stands in for one zone. Its token has the scope in grants/cloudflare.json.
 type Cloudflare struct {
 	Service
 	token, zoneID string
-	readOnly      bool
+	groups        []string
+	details       Zone
+	balancers     []Balancer
 	zone          zone
 	calls         []time.Time
 }
@@ -47,12 +73,56 @@ type envelope[T any] struct {
 	Info    *pageInfo  `json:"result_info,omitempty"`
 }
 
-// NewCloudflare returns an empty zone, under /client/v4.
+// NewCloudflare returns example.com, empty and on the Free plan, under /client/v4.
 func NewCloudflare(token, zoneID string) *Cloudflare {
-	c := &Cloudflare{token: token, zoneID: zoneID, readOnly: !bytes.Contains(grant("cloudflare.json"), []byte(`"DNS Write"`))}
-	c.mux.HandleFunc("GET /client/v4/zones/{zone}/dns_records", c.guard(c.list))
-	c.mux.HandleFunc("POST /client/v4/zones/{zone}/dns_records/batch", c.guard(c.batch))
+	c := &Cloudflare{token: token, zoneID: zoneID, groups: permissionGroups()}
+	c.Edit(func(z *Zone) { z.Name, z.Status, z.Type, z.Plan.ID = "example.com", "active", "full", "free" })
+	const zone = " /client/v4/zones/{zone}"
+	c.mux.HandleFunc("GET"+zone, c.guard(func(w http.ResponseWriter, _ *http.Request) {
+		writeJSON(w, http.StatusOK, envelope[Zone]{Success: true, Result: c.details})
+	}, ZoneRead))
+	c.mux.HandleFunc("GET"+zone+"/load_balancers", c.guard(func(w http.ResponseWriter, r *http.Request) {
+		writeJSON(w, http.StatusOK, pageOf(r, c.balancers))
+	}, LoadBalancersRead))
+	c.mux.HandleFunc("GET"+zone+"/dns_records", c.guard(c.list, DNSRead, DNSWrite))
+	c.mux.HandleFunc("POST"+zone+"/dns_records/batch", c.guard(c.batch, DNSWrite))
+	c.mux.HandleFunc("PATCH"+zone+"/dns_records/{id}", c.guard(c.patch, DNSWrite))
 	return c
+}
+
+// permissionGroups reads the grant as Cloudflare does: by ID, whatever the name says.
+func permissionGroups() (ids []string) {
+	var token struct {
+		Policies []struct {
+			Groups []struct{ ID string } `json:"permission_groups"`
+		}
+	}
+	if err := json.Unmarshal(grant("cloudflare.json"), &token); err != nil {
+		panic(err)
+	}
+	for _, policy := range token.Policies {
+		for _, group := range policy.Groups {
+			ids = append(ids, group.ID)
+		}
+	}
+	return ids
+}
+
+// Edit changes the zone's details.
+func (c *Cloudflare) Edit(edit func(*Zone)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	edit(&c.details)
+	if c.zone.leastTTL = 60; c.details.Plan.ID == "enterprise" {
+		c.zone.leastTTL = 30
+	}
+}
+
+// Balance replaces the zone's load balancers.
+func (c *Cloudflare) Balance(balancers ...Balancer) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.balancers = balancers
 }
 
 // Set replaces every record of the given records' names, as a person in the dashboard would.
@@ -76,24 +146,26 @@ func (c *Cloudflare) Records(name string) []Record {
 	return c.zone.named(name)
 }
 
-// ReadOnly narrows the token to DNS Read.
-func (c *Cloudflare) ReadOnly() {
+// Grant replaces the token's permission groups.
+func (c *Cloudflare) Grant(groups ...string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.readOnly = true
+	c.groups = groups
 }
 
 func refuse(w http.ResponseWriter, status int, e apiError) {
 	writeJSON(w, status, envelope[*struct{}]{Errors: []apiError{e}})
 }
 
-func (c *Cloudflare) guard(next http.HandlerFunc) http.HandlerFunc {
+// guard admits a token that has any of the groups.
+func (c *Cloudflare) guard(next http.HandlerFunc, groups ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
+		granted := slices.ContainsFunc(groups, func(group string) bool { return slices.Contains(c.groups, group) })
 		c.calls = slices.DeleteFunc(append(c.calls, time.Now()), func(at time.Time) bool { return time.Since(at) > budgetWindow })
 		switch {
 		case bearer(r) == "":
 			refuse(w, http.StatusBadRequest, apiError{6003, "Invalid request headers"})
-		case bearer(r) != c.token || r.PathValue("zone") != c.zoneID || (c.readOnly && r.Method != http.MethodGet):
+		case bearer(r) != c.token || r.PathValue("zone") != c.zoneID || !granted:
 			refuse(w, http.StatusForbidden, apiError{10000, "Authentication error"})
 		case len(c.calls) > requestBudget:
 			w.Header().Set("Retry-After", "300")
@@ -104,17 +176,33 @@ func (c *Cloudflare) guard(next http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-func (c *Cloudflare) list(w http.ResponseWriter, r *http.Request) {
+func pageOf[T any](r *http.Request, all []T) envelope[[]T] {
 	number := func(name string, fallback int) int {
 		n, _ := strconv.Atoi(r.URL.Query().Get(name))
 		return cmp.Or(max(n, 0), fallback)
 	}
-	all := c.zone.named(strings.ToLower(r.URL.Query().Get("name")))
 	page, size := number("page", 1), number("per_page", 100)
-	records := append([]Record{}, all[min((page-1)*size, len(all)):min(page*size, len(all))]...)
-	writeJSON(w, http.StatusOK, envelope[[]Record]{
-		Success: true, Result: records, Info: &pageInfo{page, size, len(records), len(all), (len(all) + size - 1) / size},
-	})
+	items := append([]T{}, all[min((page-1)*size, len(all)):min(page*size, len(all))]...)
+	return envelope[[]T]{Success: true, Result: items, Info: &pageInfo{page, size, len(items), len(all), (len(all) + size - 1) / size}}
+}
+
+func (c *Cloudflare) list(w http.ResponseWriter, r *http.Request) {
+	page := pageOf(r, c.zone.named(strings.ToLower(r.URL.Query().Get("name"))))
+	if r.URL.Query().Get("include_shadow_metadata") == "true" && len(page.Result) <= 1000 {
+		for i, record := range page.Result {
+			page.Result[i].Meta.ShadowedBy = c.zone.delegations(record, c.details.Name)
+		}
+	}
+	writeJSON(w, http.StatusOK, page)
+}
+
+// patch serves only a record that does not exist, since every real change belongs in a batch.
+// That the token is judged first is reported, and not documented: a client must not count on it.
+func (c *Cloudflare) patch(w http.ResponseWriter, r *http.Request) {
+	if slices.ContainsFunc(c.zone.records, func(record Record) bool { return record.ID == r.PathValue("id") }) {
+		panic("a record was patched outside a batch")
+	}
+	refuse(w, http.StatusNotFound, apiError{81044, "Record does not exist."})
 }
 
 // batch is all or nothing, in the order deletes, patches, puts, posts.
@@ -124,7 +212,8 @@ func (c *Cloudflare) batch(w http.ResponseWriter, r *http.Request) {
 		refuse(w, http.StatusBadRequest, apiError{1004, "The batch is malformed or too large"})
 		return
 	}
-	draft := zone{records: slices.Clone(c.zone.records), serial: c.zone.serial}
+	draft := c.zone
+	draft.records = slices.Clone(draft.records)
 	for _, list := range []struct {
 		items []json.RawMessage
 		apply func(json.RawMessage) *apiError

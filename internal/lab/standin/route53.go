@@ -21,6 +21,7 @@ type RecordSet struct {
 	TTL           int     `xml:",omitempty"`
 	Records       []Value `xml:"ResourceRecords>ResourceRecord"`
 	Alias         *Alias  `xml:"AliasTarget"`
+	TrafficPolicy string  `xml:"TrafficPolicyInstanceId,omitempty"`
 	Protected     bool    `xml:"-"`
 }
 
@@ -51,7 +52,7 @@ func (a *AWS) PutZone(id, apex string, sets ...RecordSet) {
 func (a *AWS) RecordSets() (sets []RecordSet, synced bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.hosted.from(""), !slices.ContainsFunc(a.hosted.changes, pending)
+	return from(a.hosted.sets, "", ""), !slices.ContainsFunc(a.hosted.changes, pending)
 }
 
 func pending(at time.Time) bool { return time.Since(at) < syncTime }
@@ -68,11 +69,12 @@ func sortKey(name string) string {
 	return strings.Join(labels, ".") + "."
 }
 
-func (z *hostedZone) from(name string) []RecordSet {
-	sets := slices.DeleteFunc(slices.Clone(z.sets), func(set RecordSet) bool { return sortKey(set.Name) < sortKey(name) })
-	slices.SortFunc(sets, func(a, b RecordSet) int {
+func from(sets []RecordSet, name, kind string) []RecordSet {
+	order := func(a, b RecordSet) int {
 		return cmp.Or(cmp.Compare(sortKey(a.Name), sortKey(b.Name)), cmp.Compare(a.Type, b.Type))
-	})
+	}
+	sets = slices.DeleteFunc(slices.Clone(sets), func(set RecordSet) bool { return order(set, RecordSet{Name: name, Type: kind}) < 0 })
+	slices.SortFunc(sets, order)
 	return sets
 }
 
@@ -87,14 +89,21 @@ func (a *AWS) inZone(next func(awsCall)) func(awsCall) {
 }
 
 func (a *AWS) listSets(c awsCall) {
-	sets := a.hosted.from(c.FormValue("name"))
+	apex := []RecordSet{{Name: a.hosted.apex, Type: "NS"}, {Name: a.hosted.apex, Type: "SOA"}}
+	sets := from(append(apex, a.hosted.sets...), c.FormValue("name"), c.FormValue("type"))
 	size, _ := strconv.Atoi(c.FormValue("maxitems"))
 	size = min(cmp.Or(size, 300), 300)
+	var next RecordSet
+	if len(sets) > size {
+		next = sets[size]
+	}
 	writeXML(c, "ListResourceRecordSetsResponse", struct {
 		Sets        []RecordSet `xml:"ResourceRecordSets>ResourceRecordSet"`
 		IsTruncated bool
 		MaxItems    int
-	}{sets[:min(size, len(sets))], len(sets) > size, size})
+		NextName    string `xml:"NextRecordName,omitempty"`
+		NextType    string `xml:"NextRecordType,omitempty"`
+	}{sets[:min(size, len(sets))], len(sets) > size, size, next.Name, next.Type})
 }
 
 func (a *AWS) listProtections(c awsCall) {
@@ -143,7 +152,10 @@ func (a *AWS) changeSets(c awsCall) {
 		}
 	}
 	if !valid || records > 1000 || characters > 32000 {
-		c.fail(http.StatusBadRequest, "InvalidChangeBatch")
+		c.WriteHeader(http.StatusBadRequest)
+		writeXML(c, "InvalidChangeBatch", struct {
+			Message string `xml:"Messages>Message"`
+		}{"a record set is protected, in conflict or not as given"})
 		return
 	}
 	a.hosted.sets, a.hosted.changes = sets, append(a.hosted.changes, time.Now())

@@ -55,13 +55,28 @@ type injection struct {
 	fault Fault
 	match string
 	left  int
+	// answer, if set, is given in place of the work.
+	answer http.HandlerFunc
 }
 
 // Inject makes the next requests whose "METHOD /path" contains match misbehave. Negative times means all.
 func (s *Service) Inject(fault Fault, match string, times int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.faults = append(s.faults, &injection{fault, match, times})
+	s.faults = append(s.faults, &injection{fault: fault, match: match, left: times})
+}
+
+// Answer is Inject for a reply of the test's own, such as one that the service does not document.
+func (s *Service) Answer(match string, times, status int, body string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.faults = append(s.faults, &injection{match: match, left: times, answer: func(w http.ResponseWriter, _ *http.Request) {
+		if json.Valid([]byte(body)) {
+			w.Header().Set("Content-Type", "application/json")
+		}
+		w.WriteHeader(status)
+		_, _ = io.WriteString(w, body)
+	}})
 }
 
 // Delay makes each request wait for travel before it is served.
@@ -127,7 +142,10 @@ func (s *Service) serve(w http.ResponseWriter, r *http.Request, body []byte) (fa
 	s.requests = append(s.requests, line)
 	for _, f := range s.faults {
 		if f.left != 0 && strings.Contains(line, f.match) {
-			f.left--
+			if f.left--; f.answer != nil {
+				f.answer(w, r)
+				return ""
+			}
 			fault = f.fault
 			break
 		}
