@@ -133,7 +133,7 @@ func (s *step) send(ctx context.Context, move actions.Move, e edits) error {
 	}
 	if divisible(err) { // More batches follow.
 		if late := s.budget.Wait(ctx); late != nil {
-			return fmt.Errorf("Cloudflare refuses many changes, the last with %s; %w", refusalOf(err), late)
+			return fmt.Errorf("Cloudflare refuses many changes, the last with %w; %w", refusalOf(err), late)
 		}
 	}
 	if err != nil {

@@ -66,6 +66,19 @@ func (z *zone) add(r Record) *apiError {
 	case r.Proxied && (ip.IsLoopback() || (ip.IsPrivate() && !r.PrivateRouting)):
 		return &apiError{9003, "Target " + r.Content + " is not allowed for a proxied record."}
 	}
+	if refusal := z.clash(r); refusal != nil {
+		return refusal
+	}
+	if r.ID == "" {
+		z.serial++
+		r.ID = fmt.Sprintf("%032x", z.serial)
+	}
+	z.records = append(z.records, r)
+	return nil
+}
+
+// clash refuses a record that cannot stand beside those of its name.
+func (z *zone) clash(r Record) *apiError {
 	address := func(r Record) bool { return r.Type == "A" || r.Type == "AAAA" || r.Type == "CNAME" }
 	for _, other := range z.named(r.Name) {
 		if other.Type == r.Type && other.Content == r.Content {
@@ -78,11 +91,6 @@ func (z *zone) add(r Record) *apiError {
 			return &apiError{81053, "An A, AAAA, or CNAME record with that host already exists."}
 		}
 	}
-	if r.ID == "" {
-		z.serial++
-		r.ID = fmt.Sprintf("%032x", z.serial)
-	}
-	z.records = append(z.records, r)
 	return nil
 }
 
