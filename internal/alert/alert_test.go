@@ -15,6 +15,7 @@ import (
 
 const (
 	routingKey = "0123456789abcdef0123456789abcdef"
+	otherKey   = "fedcba9876543210fedcba9876543210"
 	hook       = "/services/T/B/secret-part"
 )
 
@@ -26,7 +27,7 @@ type services struct {
 }
 
 func newServices(t *testing.T) services {
-	s := services{pager: standin.NewPagerDuty(routingKey), slack: standin.NewSlack(hook), store: breaker.New(breaker.OS{}, "", t.TempDir())}
+	s := services{pager: standin.NewPagerDuty(routingKey, otherKey), slack: standin.NewSlack(hook), store: breaker.New(breaker.OS{}, "", t.TempDir())}
 	pager, slack := httptest.NewServer(s.pager), httptest.NewServer(s.slack)
 	t.Cleanup(pager.Close)
 	t.Cleanup(slack.Close)
@@ -41,9 +42,13 @@ func (s services) open(t *testing.T, key string) *Outbox {
 	return o
 }
 
+func patience(t *testing.T) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(t.Context(), time.Minute)
+}
+
 func delivered(t *testing.T, o *Outbox) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	ctx, cancel := patience(t)
 	defer cancel()
 	for err := o.Flush(ctx); err != nil; err = o.Flush(ctx) {
 		if time.Sleep(10 * time.Millisecond); ctx.Err() != nil {
@@ -82,7 +87,9 @@ func TestEveryFaultEndsInOneAlert(t *testing.T) {
 			t.Parallel()
 			s := newServices(t)
 			s.pager.Inject(fault, "POST", 1)
-			s.slack.Inject(fault, "POST", 1)
+			if fault != standin.Lie { // That is how a compatible server says that it has posted.
+				s.slack.Inject(fault, "POST", 1)
+			}
 			o := s.open(t, routingKey)
 			o.Raise(Message{Key: "k", Summary: "first"})
 			o.Post("second")

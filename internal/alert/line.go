@@ -22,6 +22,7 @@ const (
 // line is a channel and the goroutine that drains its queue. Outbox.mu guards its fields.
 type line struct {
 	channel Channel
+	queue   string
 	stop    context.CancelFunc
 	woken   chan struct{}
 
@@ -29,6 +30,12 @@ type line struct {
 	lastErr  string
 	// tried is the outbox's serial when the last failed attempt began.
 	tried uint64
+	// efforts is by the serial of a queued message.
+	efforts map[uint64]effort
+	// replaced is true once the channel leads somewhere else, so that what this line still delivers does not count.
+	replaced bool
+	// left has, for a retired line, the keys of the pages that it has yet to resolve.
+	left []string
 }
 
 func (l *line) wake() {
@@ -38,9 +45,9 @@ func (l *line) wake() {
 	}
 }
 
-func (o *Outbox) startLine(channel Channel) *line {
+func (o *Outbox) startLine(channel Channel, queue string) *line {
 	ctx, stop := context.WithCancel(o.ctx)
-	l := &line{channel: channel, stop: stop, woken: make(chan struct{}, 1)}
+	l := &line{channel: channel, queue: queue, stop: stop, woken: make(chan struct{}, 1), efforts: map[uint64]effort{}}
 	if ctx.Err() == nil {
 		o.senders.Go(func() { o.drain(ctx, l) })
 	}
@@ -83,8 +90,8 @@ func (o *Outbox) head(l *line) (Message, uint64, bool) {
 	case <-l.woken:
 	default:
 	}
-	if queue := o.state.Queues[l.channel.Name()]; len(queue) > 0 {
-		return queue[0], o.state.Serial, true
+	if queue := o.state.Queues[l.queue]; len(queue) > 0 {
+		return l.next(queue), o.state.Serial, true
 	}
 	return Message{}, 0, false
 }
@@ -97,31 +104,49 @@ func (o *Outbox) settle(l *line, message Message, serial uint64, err error) (tim
 		close(o.changed)
 		o.changed = make(chan struct{})
 	}()
-	name := l.channel.Name()
+	if l.replaced {
+		return 0, false
+	}
+	name := l.queue
 	if err == nil {
 		l.failures, l.lastErr, l.tried = 0, "", 0
+		o.release(name, message.Key)
+	} else if wait, again := o.fail(l, message, serial, err); again {
+		return wait, true
 	} else {
-		if text := o.clean(err.Error()); text != l.lastErr {
-			o.log.Error("cannot deliver", "channel", name, "error", text)
-			l.lastErr = text
-		}
-		l.failures, l.tried = l.failures+1, serial
-		failure, ok := errors.AsType[*actions.Failure](err)
-		if !ok {
-			return 0, true
-		}
-		if !failure.Permanent {
-			return failure.RetryAfter, true
-		}
-		l.failures += tolerated
 		refused := slices.DeleteFunc(o.state.Refused[name], func(key string) bool { return key == message.Key || o.state.Open[key].Key == "" })
 		if o.state.Refused[name] = refused; message.Action == Trigger {
 			o.state.Refused[name] = append(refused, message.Key)
 		}
 	}
-	o.state.Queues[name] = slices.DeleteFunc(o.state.Queues[name], func(m Message) bool { return m.Serial == message.Serial })
+	o.state.Queues[name] = l.without(o.state.Queues[name], message, err == nil)
 	o.saveSoon()
 	return 0, false
+}
+
+func (o *Outbox) fail(l *line, message Message, serial uint64, err error) (wait time.Duration, again bool) {
+	failure, ok := errors.AsType[*actions.Failure](err)
+	if !ok {
+		failure = &actions.Failure{}
+	}
+	text, e := o.clean(err.Error()), l.efforts[message.Serial]
+	if failure.RetryAfter == 0 { // Being asked to wait says nothing of the message.
+		e.attempts++
+	}
+	if l.efforts[message.Serial] = e; e.overtaken {
+		again = !failure.Permanent && (e.attempts < giveUp || l.channel.Takes(Repeat))
+		if e.attempts == 1 || !again {
+			o.log.Error("cannot deliver one message", "channel", l.queue, "summary", message.Summary, "error", text, "retrying", again)
+		}
+		return failure.RetryAfter, again
+	}
+	if text != l.lastErr {
+		o.log.Error("cannot deliver", "channel", l.queue, "error", text)
+	}
+	if l.failures, l.lastErr, l.tried = l.failures+1, text, serial; failure.Permanent {
+		l.failures += tolerated
+	}
+	return failure.RetryAfter, !failure.Permanent
 }
 
 // Failing maps each channel's name to its last error, or to "" if it is not failing.
@@ -151,7 +176,7 @@ func (o *Outbox) Flush(ctx context.Context) error {
 		var errs []error
 		busy := false
 		for _, l := range o.lines {
-			queue := o.state.Queues[l.channel.Name()]
+			queue := l.waiting(o.state.Queues[l.queue])
 			switch {
 			case len(queue) > 0 && l.tried < queue[len(queue)-1].Serial:
 				busy = true

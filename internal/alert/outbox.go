@@ -1,5 +1,5 @@
-// Package alert pages people. Each page is sent once, stays open until it is
-// resolved, and is retried from disk until its channel takes it.
+// Package alert pages people. Each page stays open until it is resolved,
+// and is retried from disk until its channel takes it.
 package alert
 
 import (
@@ -33,6 +33,9 @@ const (
 	Trigger Action = "trigger"
 	Resolve Action = "resolve"
 	Post    Action = "post"
+	// Repeat is a Trigger for a page that is open, and is sent as one. A channel takes it if it
+	// keeps pages open itself, and so wakes nobody unless the page has been resolved there.
+	Repeat Action = "repeat"
 )
 
 // Message is one thing to tell people. Its text must already be free of secrets.
@@ -45,14 +48,8 @@ type Message struct {
 	Summary string    `json:"summary"`
 	Cure    string    `json:"cure,omitempty"`
 	Runbook string    `json:"runbook,omitempty"`
-}
-
-// Channel is one way to reach people.
-type Channel interface {
-	Name() string
-	Takes(Action) bool
-	// Send makes one attempt. An *actions.Failure says whether and when to make another.
-	Send(context.Context, Message) error
+	// Edition, when it changes, makes the page's new text replace the open one.
+	Edition string `json:"edition,omitempty"`
 }
 
 // stored is the outbox on disk.
@@ -62,9 +59,11 @@ type stored struct {
 	Queues map[string][]Message `json:"queues"`
 	// Refused holds the keys of open pages that a channel refused, to send again once it is reconfigured.
 	Refused map[string][]string `json:"refused"`
+	// Destinations says where each channel led when it was last given the open pages.
+	Destinations map[string]string `json:"destinations"`
 }
 
-// Outbox delivers messages in order on each channel. It works from memory when the disk fails.
+// Outbox delivers messages on each channel, in order while that works. It works from memory when the disk fails.
 type Outbox struct {
 	store *breaker.Breaker
 	log   *slog.Logger
@@ -78,6 +77,10 @@ type Outbox struct {
 	state   stored
 	lines   []*line
 	changed chan struct{} // closed and replaced after each attempt
+	// retired has the lines to destinations that have been replaced.
+	retired []*line
+	// repeated is when each open page was last sent again by this process.
+	repeated map[string]time.Time
 	// unsaved is set while a delivery has yet to reach the disk.
 	unsaved *time.Timer
 }
@@ -89,7 +92,8 @@ func Open(store *breaker.Breaker, log *slog.Logger, clean func(string) string) *
 		log.Error("starting with an empty outbox; pages that are open must be resolved by hand", "error", err)
 	}
 	state.Open, state.Queues, state.Refused = orEmpty(state.Open), orEmpty(state.Queues), orEmpty(state.Refused)
-	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{})}
+	maps.DeleteFunc(state.Queues, func(name string, _ []Message) bool { return strings.HasPrefix(name, formerly) })
+	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{}), repeated: map[string]time.Time{}}
 	o.ctx, o.stop = context.WithCancel(context.Background())
 	return o
 }
@@ -110,36 +114,56 @@ func (o *Outbox) Close() {
 	o.saveDeliveries()
 }
 
-// SetChannels replaces the channels. A channel keeps the queue of the one with its name.
-func (o *Outbox) SetChannels(channels []Channel) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	for _, old := range o.lines {
-		old.stop()
-	}
-	o.lines = nil
-	for _, channel := range channels {
-		name := channel.Name()
-		for _, key := range o.state.Refused[name] {
-			if page, ok := o.state.Open[key]; ok {
-				o.state.Queues[name] = append(o.state.Queues[name], page)
-			}
-		}
-		delete(o.state.Refused, name)
-		o.lines = append(o.lines, o.startLine(channel))
-	}
-}
-
-// Raise pages, unless a page with the same key is open.
+// Raise pages, unless a page with the same key is open. A new edition of that is a repeat.
 func (o *Outbox) Raise(page Message) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if _, open := o.state.Open[page.Key]; open {
+	was, open := o.state.Open[page.Key]
+	if open && was.Edition == page.Edition {
 		return
 	}
 	o.log.Warn("page", "key", page.Key, "summary", page.Summary, "cure", page.Cure)
 	page.Action = Trigger
 	o.enqueue(page)
+}
+
+// Remind repeats each matching page that was last sent at least every ago, because a person may have resolved it.
+func (o *Outbox) Remind(every time.Duration, match func(key string) bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	maps.DeleteFunc(o.repeated, func(_ string, at time.Time) bool { return time.Since(at) >= every })
+	for _, page := range o.pages() {
+		if _, recent := o.repeated[page.Key]; recent || time.Since(page.At) < every || !match(page.Key) {
+			continue
+		}
+		o.repeated[page.Key] = time.Now()
+		for _, l := range o.lines {
+			if l.channel.Takes(Repeat) {
+				o.resend(l, page)
+			}
+		}
+	}
+}
+
+// resend queues a message for one line, unless the same is the last word about its page there.
+func (o *Outbox) resend(l *line, message Message) {
+	for _, queued := range slices.Backward(o.state.Queues[l.queue]) {
+		if queued.Key == message.Key {
+			if queued.Action == message.Action {
+				return
+			}
+			break
+		}
+	}
+	o.state.Serial++
+	message.Serial = o.state.Serial
+	o.push(l, message)
+}
+
+func (o *Outbox) push(l *line, message Message) {
+	queue := append(o.state.Queues[l.queue], message) //nolint:gocritic // Trimmed and stored on the next line.
+	o.state.Queues[l.queue] = queue[max(0, len(queue)-maxQueue):]
+	l.wake()
 }
 
 // Resolve closes the page with key, if it is open. While the disk fails it does not: a restart
@@ -158,6 +182,9 @@ func (o *Outbox) Resolve(key string) {
 		return
 	}
 	o.log.Info("resolved", "key", key)
+	for _, l := range o.retired {
+		o.release(l.channel.Name(), key)
+	}
 }
 
 // Keep makes the given pages the open ones. It raises before it resolves, so that there is no moment with nothing open.
@@ -186,6 +213,10 @@ func (o *Outbox) Post(text string) {
 func (o *Outbox) Pages() []Message {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	return o.pages()
+}
+
+func (o *Outbox) pages() []Message {
 	return slices.SortedFunc(maps.Values(o.state.Open), func(a, b Message) int { return cmp.Compare(a.Serial, b.Serial) })
 }
 
@@ -193,16 +224,18 @@ func (o *Outbox) Pages() []Message {
 func (o *Outbox) enqueue(message Message) bool {
 	o.state.Serial++
 	message.Serial, message.At = o.state.Serial, time.Now()
+	action := message.Action
+	if _, open := o.state.Open[message.Key]; open && action == Trigger {
+		action = Repeat
+	}
 	if message.Action == Trigger {
 		o.state.Open[message.Key] = message
 	} else {
 		delete(o.state.Open, message.Key)
 	}
 	for _, l := range o.lines {
-		if name := l.channel.Name(); l.channel.Takes(message.Action) {
-			queue := append(o.state.Queues[name], message) //nolint:gocritic // Trimmed and stored on the next line.
-			o.state.Queues[name] = queue[max(0, len(queue)-maxQueue):]
-			l.wake()
+		if l.channel.Takes(action) {
+			o.push(l, message)
 		}
 	}
 	return o.save()

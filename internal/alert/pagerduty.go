@@ -3,6 +3,7 @@ package alert
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"strings"
 	"time"
 
@@ -21,17 +22,27 @@ const (
 // PagerDuty returns the channel for the Events API v2 at address. Keys and summaries begin with service.
 func PagerDuty(service, address, routingKey string) Channel {
 	client := pagerduty.NewClient("", pagerduty.WithV2EventsAPIEndpoint(strings.TrimSuffix(address, "/")))
-	client.HTTPClient = remote.Client(nil)
-	return pagerDuty{client: client, service: service, routingKey: routingKey}
+	transport := remote.Transport()
+	client.HTTPClient = remote.Client(transport)
+	return pagerDuty{client: client, transport: transport, service: service, address: address, routingKey: routingKey}
 }
 
 type pagerDuty struct {
-	client              *pagerduty.Client
-	service, routingKey string
+	client                       *pagerduty.Client
+	transport                    *http.Transport
+	service, address, routingKey string
 }
 
 func (pagerDuty) Name() string             { return "PagerDuty" }
 func (pagerDuty) Takes(action Action) bool { return action != Post }
+
+// Destination leaves the address out: through a relay, the same key still names the same alerts.
+func (p pagerDuty) Destination() string { return fingerprint(p.routingKey) }
+
+// Probe only connects. The Events API has no call that tests a key.
+func (p pagerDuty) Probe(ctx context.Context) (proven, unproven string, err error) {
+	return "its server can be reached", "that the routing key is valid, and that a page wakes somebody", remote.Reach(ctx, p.transport, p.address)
+}
 
 func (p pagerDuty) Send(ctx context.Context, message Message) error {
 	event := &pagerduty.V2Event{

@@ -3,10 +3,14 @@ package alert
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
+	"sync/atomic"
 
+	"failover-monitor/actions"
 	"failover-monitor/internal/remote"
 	"failover-monitor/internal/scrub"
 )
@@ -19,16 +23,19 @@ var escape = strings.NewReplacer("&", "&amp;", "<", "&lt;", ">", "&gt;")
 
 // Slack returns the channel for an incoming webhook. Posts begin with service.
 func Slack(service, webhook string) Channel {
-	return slack{client: remote.Client(nil), service: service, webhook: webhook}
+	return slack{client: remote.Client(nil), service: service, webhook: webhook, takesAnything: new(atomic.Bool)}
 }
 
 type slack struct {
 	client           *http.Client
 	service, webhook string
+	// takesAnything is set once the server has accepted a probe. It may have posted it, so it gets no other.
+	takesAnything *atomic.Bool
 }
 
-func (slack) Name() string      { return "Slack" }
-func (slack) Takes(Action) bool { return true }
+func (slack) Name() string             { return "Slack" }
+func (slack) Takes(action Action) bool { return action != Repeat }
+func (s slack) Destination() string    { return fingerprint(s.webhook) }
 
 func (s slack) Send(ctx context.Context, message Message) error {
 	text := message.Summary
@@ -48,9 +55,46 @@ func (s slack) Send(ctx context.Context, message Message) error {
 	if err != nil {
 		return err
 	}
-	reply, err := remote.Send(ctx, s.client, remote.Request{Method: http.MethodPost, URL: s.webhook, JSON: body})
-	if err == nil && strings.TrimSpace(reply) != "ok" {
-		err = fmt.Errorf("the reply is %q, not ok", scrub.Cut(reply, 80))
+	reply, err := s.post(ctx, body)
+	if err == nil && declines(reply) {
+		err = actions.Permanent(fmt.Errorf("the reply is %s", reply))
 	}
 	return err
+}
+
+func (s slack) post(ctx context.Context, body []byte) (string, error) {
+	return remote.Send(ctx, s.client, remote.Request{Method: http.MethodPost, URL: s.webhook, JSON: body})
+}
+
+// declines reports whether a 2xx reply says in so many words that nothing was posted. Slack's is "ok", but
+// each compatible server has its own.
+func declines(reply string) bool {
+	said := struct {
+		OK      bool `json:"ok"`
+		Success bool `json:"success"`
+	}{true, true}
+	return json.Unmarshal([]byte(reply), &said) == nil && (!said.OK || !said.Success)
+}
+
+// noText has Slack's words for a post without text. It looks the webhook up first.
+var noText = []string{"no_text", "invalid_payload", "missing_text_or_fallback_or_attachments"}
+
+// Probe sends a post without text, which a live webhook refuses in other words than a dead one.
+func (s slack) Probe(ctx context.Context) (proven, unproven string, err error) {
+	const unknown = "that the webhook is live, because its server does not say so without a post"
+	if s.takesAnything.Load() {
+		return "", unknown, nil
+	}
+	_, err = s.post(ctx, []byte("{}"))
+	switch status, answered := errors.AsType[*remote.StatusError](err); {
+	case err == nil:
+		s.takesAnything.Store(true)
+	case !answered:
+		return "", "", err
+	case slices.Contains(noText, strings.TrimSpace(status.Body)):
+		return "the webhook is live", "that its channel takes posts, and that somebody reads them", nil
+	case !slices.Contains([]int{http.StatusBadRequest, http.StatusUnprocessableEntity, http.StatusTooManyRequests}, status.Code):
+		return "", "", err
+	}
+	return "", unknown, nil
 }

@@ -10,8 +10,8 @@ import (
 // PagerDuty stands in for the Events API v2.
 type PagerDuty struct {
 	Service
-	routingKey string
-	alerts     []*Alert
+	routingKeys []string
+	alerts      []*Alert
 }
 
 // Alert is one alert, from the trigger that opened it.
@@ -20,7 +20,11 @@ type Alert struct {
 	Details                map[string]string
 	// Triggers counts the trigger events, the first included.
 	Triggers int
+	// Latest is the summary of the last of them, which the alert shows only in its log.
+	Latest   string
 	Resolved bool
+	// Integration is the index of the routing key that it came through. No other reaches it.
+	Integration int
 }
 
 type event struct {
@@ -42,9 +46,9 @@ type eventReply struct {
 	Errors   []string `json:"errors,omitempty"`
 }
 
-// NewPagerDuty returns a service with one integration key.
-func NewPagerDuty(routingKey string) *PagerDuty {
-	p := &PagerDuty{routingKey: routingKey}
+// NewPagerDuty returns a service with the given integration keys.
+func NewPagerDuty(routingKeys ...string) *PagerDuty {
+	p := &PagerDuty{routingKeys: routingKeys}
 	p.mux.HandleFunc("POST /v2/enqueue", p.enqueue)
 	return p
 }
@@ -70,7 +74,8 @@ func (e event) fault() string {
 func (p *PagerDuty) enqueue(w http.ResponseWriter, r *http.Request) {
 	var e event
 	err := json.NewDecoder(r.Body).Decode(&e)
-	if err == nil && e.RoutingKey != p.routingKey {
+	integration := slices.Index(p.routingKeys, e.RoutingKey)
+	if err == nil && integration < 0 {
 		http.Error(w, "Invalid routing key", http.StatusBadRequest)
 		return
 	}
@@ -81,15 +86,28 @@ func (p *PagerDuty) enqueue(w http.ResponseWriter, r *http.Request) {
 	if e.DedupKey == "" {
 		e.DedupKey = "generated-" + strconv.Itoa(len(p.alerts))
 	}
-	switch i := slices.IndexFunc(p.alerts, func(a *Alert) bool { return a.Key == e.DedupKey && !a.Resolved }); {
+	switch i := slices.IndexFunc(p.alerts, func(a *Alert) bool { return a.Key == e.DedupKey && a.Integration == integration && !a.Resolved }); {
 	case e.Action == "trigger" && i < 0:
-		p.alerts = append(p.alerts, &Alert{Key: e.DedupKey, Summary: e.Payload.Summary, Severity: e.Payload.Severity, Details: e.Payload.Details, Triggers: 1})
+		p.alerts = append(p.alerts, &Alert{
+			Key: e.DedupKey, Summary: e.Payload.Summary, Severity: e.Payload.Severity, Details: e.Payload.Details,
+			Triggers: 1, Latest: e.Payload.Summary, Integration: integration,
+		})
 	case e.Action == "trigger":
 		p.alerts[i].Triggers++
+		p.alerts[i].Latest = e.Payload.Summary
 	case e.Action == "resolve" && i >= 0:
 		p.alerts[i].Resolved = true
 	}
 	writeJSON(w, http.StatusAccepted, eventReply{Status: "success", Message: "Event processed", DedupKey: e.DedupKey})
+}
+
+// ResolveByHand resolves every alert, as a person can.
+func (p *PagerDuty) ResolveByHand() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, a := range p.alerts {
+		a.Resolved = true
+	}
 }
 
 // Alerts returns every alert so far, oldest first.

@@ -10,7 +10,8 @@ import (
 // Slack stands in for one incoming webhook.
 type Slack struct {
 	Service
-	posts []string
+	posts   []string
+	revoked bool
 }
 
 // NewSlack returns a service whose webhook is at path.
@@ -22,15 +23,27 @@ func NewSlack(path string) *Slack {
 		var post struct {
 			Text string `json:"text"`
 		}
-		if json.NewDecoder(r.Body).Decode(&post) != nil || post.Text == "" {
+		switch {
+		case s.revoked:
+			http.Error(w, "no_service", http.StatusNotFound)
+		case json.NewDecoder(r.Body).Decode(&post) != nil:
 			http.Error(w, "invalid_payload", http.StatusBadRequest)
-			return
+		case post.Text == "":
+			http.Error(w, "no_text", http.StatusBadRequest)
+		default:
+			text := []rune(post.Text)
+			s.posts = append(s.posts, string(text[:min(len(text), longest)]))
+			_, _ = io.WriteString(w, "ok")
 		}
-		text := []rune(post.Text)
-		s.posts = append(s.posts, string(text[:min(len(text), longest)]))
-		_, _ = io.WriteString(w, "ok")
 	})
 	return s
+}
+
+// Revoke removes the webhook, or restores it.
+func (s *Slack) Revoke(revoked bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.revoked = revoked
 }
 
 // Posts returns the text of every post so far, as it was sent.
