@@ -6,11 +6,14 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -20,6 +23,7 @@ import (
 	"failover-monitor/actions/webhook"
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lab/standin"
+	"failover-monitor/internal/remote"
 )
 
 // script returns a bench for shell scripts that share the file $LOG, and a way to read that.
@@ -54,6 +58,8 @@ func TestExecRepeatsOnlyWhenAskedTo(t *testing.T) {
 	}{
 		"a failure is final":        {note + "echo oops; exit 3", "", "exit status 3: oops", 1},
 		"75 asks again":             {note + `[ $(wc -l <"$LOG") = 3 ] || exit 75`, "", "succeeded", 3},
+		"so does a SIGTERM":         {note + `[ $(wc -l <"$LOG") = 2 ] || kill -s TERM $$`, "", "succeeded", 2},
+		"even to its child":         {note + `[ $(wc -l <"$LOG") = 2 ] || { sh -c 'kill -s TERM $$'; exit; }`, "", "succeeded", 2},
 		"verify waits":              {note + `(sleep 0.3; touch "$LOG.done") >/dev/null 2>&1 &`, `[ -e "$LOG.done" ]`, "verified", 1},
 		"verify finds it done":      {note, "true", "verified", 0},
 		"verify catches a false ok": {note, "false", "not verified", 1},
@@ -80,6 +86,95 @@ func TestExecSettings(t *testing.T) {
 	expect.Has(t, problems, "no shell splits this")
 	b := benchFor(t, &exec.Settings{Command: []string{"/absent"}}, actions.Site{}, actions.Site{})
 	expect.Has(t, b.plan(t, toWest).Findings, "/absent")
+}
+
+// A command that catches the service manager's signal can end before the daemon has acted on its own.
+func TestAnExecThatFailsAsTheServiceStopsIsNotFinal(t *testing.T) {
+	b, log := script(t, `echo $$ >"$LOG"; exit 1`, "", "")
+	ctx, stop := context.WithCancel(t.Context())
+	go func() {
+		defer stop()
+		for ; ctx.Err() == nil; time.Sleep(time.Millisecond) {
+			if pid, err := strconv.Atoi(strings.TrimSpace(log())); err == nil && syscall.Kill(pid, 0) != nil {
+				return
+			}
+		}
+	}()
+	err := b.Plan[0].Step.Apply(ctx, actions.Move{Cross: func() error { return nil }})
+	expect.Equal(t, []bool{err != nil, remote.Refused(err)}, []bool{true, false})
+}
+
+// ownCauses words the causes of a survey's findings, with a mark on warnings.
+func ownCauses(t *testing.T, settings actions.Settings) string {
+	plan := benchFor(t, settings, actions.Site{}, actions.Site{}).plan(t, actions.Move{From: "east", To: "west", Survey: true})
+	expect.Equal(t, len(plan.Unproven), 1)
+	var causes []string
+	for _, f := range plan.Findings {
+		causes = append(causes, map[bool]string{true: "?"}[f.Warning]+f.Cause)
+	}
+	return strings.Join(causes, " ")
+}
+
+func TestACheckFindsACommandThatWouldNotDoItsWork(t *testing.T) {
+	t.Setenv("NOTIFY_SOCKET", "as under the unit")
+	t.Chdir(t.TempDir())
+	file := func(name, text string) []string {
+		expect.OK(t, os.WriteFile(name, []byte(text), 0o755))
+		path, err := filepath.Abs(name)
+		expect.OK(t, err)
+		return []string{path}
+	}
+	good := file("good", "#!/usr/bin/env sh\nexit 1\n")
+	for name, c := range map[string]struct {
+		exec.Settings
+		want string
+	}{
+		"sound":                {exec.Settings{Command: good, Verify: []string{"false"}, Role: "promote"}, ""},
+		"relative to the user": {exec.Settings{Command: []string{"./good"}}, "missing/command"},
+		"no first line":        {exec.Settings{Command: file("bare", "echo hello\n")}, "interpreter/command"},
+		"saved on Windows":     {exec.Settings{Command: file("crlf", "#!/bin/sh\r\n")}, "interpreter/command"},
+		"no interpreter":       {exec.Settings{Command: file("old", "#!/absent/python\n")}, "interpreter/command"},
+		"none for env":         {exec.Settings{Command: good, Verify: file("env", "#!/usr/bin/env absent-python\n")}, "interpreter/verify"},
+		"verify lacks a tool":  {exec.Settings{Command: good, Verify: []string{"sh", "-c", "absent-tool"}}, "missing/verify"},
+		"verify always passes": {exec.Settings{Command: good, Verify: []string{"true"}, Role: "fence"}, "verified"},
+		"work done ahead":      {exec.Settings{Command: good, Verify: []string{"true"}, Role: "prepare"}, ""},
+		"the plan fails":       {exec.Settings{Command: good, Plan: []string{"false"}}, "plan"},
+	} {
+		expect.Equal(t, name+": "+ownCauses(t, &c.Settings), name+": "+c.want)
+	}
+	expect.Has(t, ownCauses(t, &exec.Settings{Command: file("sudo", "#!/bin/sh\n")}), "privileges/command")
+}
+
+func TestACheckFindsAWebhookThatWouldNotDoItsWork(t *testing.T) {
+	var posts atomic.Int32
+	handler := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		status, err := strconv.Atoi(r.URL.Path[1:])
+		if err != nil {
+			posts.Add(1)
+			return
+		}
+		w.WriteHeader(status)
+	})
+	live, untrusted, closed := serve(t, handler), httptest.NewTLSServer(handler), httptest.NewServer(nil)
+	defer untrusted.Close()
+	closed.Close()
+	bySite := func(west string) map[string]string { return map[string]string{"east": live, "west": west} }
+	for name, c := range map[string]struct {
+		webhook.Settings
+		want string
+	}{
+		"sound":                {webhook.Settings{URL: live, VerifyURL: live + "/404", Role: "promote"}, ""},
+		"nothing listens":      {webhook.Settings{URL: closed.URL, Role: "prepare"}, "unreachable"},
+		"or not yet":           {webhook.Settings{URLs: bySite(closed.URL), Role: "prepare"}, "?unreachable"},
+		"which cannot promote": {webhook.Settings{URLs: bySite(closed.URL), Role: "promote"}, "unreachable"},
+		"a bad certificate":    {webhook.Settings{URLs: bySite(untrusted.URL), Role: "prepare"}, "unreachable"},
+		"a token with a break": {webhook.Settings{URL: live, Headers: map[string]string{"Token": "a\n"}}, "header/Token"},
+		"verify has moved":     {webhook.Settings{URL: live, VerifyURL: live + "/301"}, "verify"},
+		"verify always passes": {webhook.Settings{URL: live, VerifyURL: live + "/200", Role: "route"}, "verified"},
+	} {
+		expect.Equal(t, name+": "+ownCauses(t, &c.Settings), name+": "+c.want)
+	}
+	expect.Equal(t, posts.Load(), 0)
 }
 
 // endpoint is a user's service, with a path for each site.
@@ -157,7 +252,7 @@ func TestSmokeWaitsForTheProbesAndThenForTheResolvers(t *testing.T) {
 		}}}
 		settings := &smoke.Settings{Resolvers: []string{resolver.LocalAddr().String()}, Names: []string{"API.example.com."}}
 		b := benchFor(t, settings, actions.Site{Addresses: []string{"192.0.2.1"}}, west)
-		expect.Has(t, b.plan(t, actions.Move{From: "east", To: "west", Survey: true}), "now 198.51.100.1, 2001:db8::1", "is not the addresses of east")
+		expect.Has(t, b.plan(t, actions.Move{From: "east", To: "west", Survey: true}), "now 198.51.100.1, 2001:db8::1", "is not the addresses of east", "that the resolvers follow")
 		expect.Equal(t, statuses(b.run(t)), "complete: done")
 		expect.Equal(t, []int32{looks.Load(), queries.Load()}, []int32{4, 8})
 	}

@@ -20,8 +20,14 @@ import (
 	"failover-monitor/internal/remote"
 )
 
-// tryAgain is EX_TEMPFAIL, the one exit status that asks for another attempt.
-const tryAgain = 75
+const (
+	// tryAgain is EX_TEMPFAIL, the exit status that asks for another attempt.
+	tryAgain = 75
+	// terminated is the exit status of a shell whose command got SIGTERM.
+	terminated = 128 + int(syscall.SIGTERM)
+	// stopLag is how much sooner than ours a command may act on a signal that was sent to both.
+	stopLag = 500 * time.Millisecond
+)
 
 // Settings is the step's table in the configuration. Each command is an argument list, never a shell line.
 type Settings struct {
@@ -68,10 +74,22 @@ func (s step) do(ctx context.Context, move actions.Move) error {
 		note.Each(move, lines, strings.TrimSpace)
 		return nil
 	}
-	if exit, ok := errors.AsType[*exec.ExitError](err); ctx.Err() != nil || (ok && exit.ExitCode() == tryAgain) {
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok && (exit.ExitCode() == tryAgain || stopped(exit)) {
 		return err
 	}
-	return actions.Permanent(err)
+	// A command that catches the signal may exit with any status. If the service is stopping, the next start runs it again.
+	select {
+	case <-ctx.Done():
+		return err
+	case <-time.After(stopLag):
+		return actions.Permanent(err)
+	}
+}
+
+// stopped reports whether a command was told to end, as a service manager tells every process of a service.
+func stopped(exit *exec.ExitError) bool {
+	status, _ := exit.Sys().(syscall.WaitStatus)
+	return status.Signal() == syscall.SIGTERM || exit.ExitCode() == terminated
 }
 
 func (s step) check(ctx context.Context, move actions.Move) error {
@@ -85,24 +103,47 @@ func (s step) check(ctx context.Context, move actions.Move) error {
 }
 
 func (s step) describe(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	plan := actions.Plan{Changes: []string{"run " + strings.Join(s.settings.Command, " ")}}
-	for _, command := range [][]string{s.settings.Command, s.settings.Verify} {
-		if len(command) == 0 {
-			continue
-		}
-		if _, err := exec.LookPath(command[0]); err != nil {
-			plan.Findings = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Install it where the service's user can run it."})
-		}
+	command := strings.Join(s.settings.Command, " ")
+	plan := actions.Plan{
+		Changes: []string{"run " + command}, Findings: s.inspect("command", s.settings.Command[0]),
+		Unproven: []string{"that " + s.settings.Command[0] + " succeeds as the service's user, in its sandbox"},
 	}
-	if len(s.settings.Plan) > 0 {
-		lines, err := s.run(ctx, s.settings.Plan, environment(move))
-		if err != nil {
-			plan.Findings = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Cure what the plan command reports."})
-		} else {
-			plan.Changes = append(plan.Changes, lines...)
+	var lines []string
+	var verified []actions.Finding
+	err := remote.Together(func() (err error) {
+		if len(s.settings.Plan) > 0 {
+			lines, err = s.run(ctx, s.settings.Plan, environment(move))
 		}
+		return err
+	}, func() error {
+		verified = s.tryVerify(ctx, move)
+		return nil
+	})
+	plan.Changes, plan.Findings = append(plan.Changes, lines...), append(plan.Findings, verified...)
+	if err != nil {
+		plan.Findings = append(plan.Findings, actions.Finding{Cause: "plan", Text: err.Error(), Cure: "Cure what the plan command reports."})
 	}
 	return plan, nil
+}
+
+// tryVerify runs the verify command only in a survey, because it may look at the site that we leave.
+func (s step) tryVerify(ctx context.Context, move actions.Move) []actions.Finding {
+	if len(s.settings.Verify) == 0 {
+		return nil
+	}
+	findings := s.inspect("verify", s.settings.Verify[0])
+	if !move.Survey || slices.ContainsFunc(findings, func(f actions.Finding) bool { return !f.Warning }) {
+		return findings
+	}
+	const cannotRun, notFound = 126, 127 // As shells say it.
+	err := s.check(ctx, move)
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok && (exit.ExitCode() == cannotRun || exit.ExitCode() == notFound) {
+		return append(findings, actions.Finding{Cause: "missing/verify", Text: err.Error(), Cure: "Install what the verify command runs."})
+	}
+	if err == nil {
+		findings = append(findings, own.Skipped(actions.Role(s.settings.Role), move)...)
+	}
+	return findings
 }
 
 // Fire implements actions.Hook.

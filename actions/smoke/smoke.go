@@ -63,6 +63,10 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	names := slices.Sorted(maps.Keys(s.sites[move.To].Probes))
 	plan := actions.Plan{Facts: make([]string, 1+len(s.questions))}
 	plan.Facts[0] = fmt.Sprintf("wait until the probes of %s are up: %s", move.To, strings.Join(names, ", "))
+	plan.Unproven = []string{"that the probes of " + move.To + " come up before the step's time is over"}
+	if len(s.questions) > 0 {
+		plan.Unproven = append(plan.Unproven, "that the resolvers follow a change of the names in that time")
+	}
 	answers := make([][]string, len(s.questions))
 	err := remote.Each(s.questions, func(i int, q question) (err error) {
 		answers[i], err = q.ask(ctx)
@@ -72,7 +76,8 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 		plan.Facts[1+i] = fmt.Sprintf("wait for %s: now %s", q, strings.Join(answers[i], ", "))
 		if move.Survey && err == nil && !pointsAt(answers[i], s.sites[move.From].Addresses) {
 			plan.Findings = append(plan.Findings, actions.Finding{
-				Warning: true, Text: fmt.Sprintf("%s is not the addresses of %s, so it may never be those of %s", q, move.From, move.To),
+				Cause: fmt.Sprintf("elsewhere/%s/%s", q.name, q.resolver), Warning: true,
+				Text: fmt.Sprintf("%s is not the addresses of %s, so it may never be those of %s", q, move.From, move.To),
 				Cure: "Take a proxied name or an alias out of names.",
 			})
 		}

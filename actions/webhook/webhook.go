@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
-	"net/url"
 	"regexp"
 
 	"failover-monitor/actions"
@@ -103,24 +102,4 @@ func (s step) check(ctx context.Context, move actions.Move) error {
 		return fmt.Errorf("%w: the answer does not match verify_match", own.ErrNotYet)
 	}
 	return err
-}
-
-// describe cannot try the POST, so it shows at least that the verify URL answers and takes our credentials.
-func (s step) describe(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	target, _ := url.Parse(s.url(s.site(move)))
-	plan := actions.Plan{Changes: []string{"POST to " + target.Host}}
-	if s.settings.VerifyURL == "" && len(s.settings.VerifyURLs) == 0 {
-		return plan, nil
-	}
-	err := s.check(ctx, move)
-	if status, ok := errors.AsType[*remote.StatusError](err); ok && (status.Code == http.StatusUnauthorized || status.Code == http.StatusForbidden) {
-		return plan, status
-	}
-	if err == nil {
-		plan = actions.Plan{Facts: []string{"verified already at " + target.Host}}
-	}
-	if errors.Is(err, own.ErrNotYet) {
-		err = nil
-	}
-	return plan, err
 }

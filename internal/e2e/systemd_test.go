@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -34,7 +35,15 @@ const unitPath = repository + "/systemd/failover-monitor.service"
 func TestTheUnit(t *testing.T) {
 	t.Parallel()
 	unit := read(t, unitPath)
-	expect.Has(t, unit, "\nType=notify\n", "\nRestart=always\n", "\nUser=monitor\n", "\nWatchdogSec=", "/etc/failover/monitor.env\n", "\nStartLimitIntervalSec=0\n")
+	expect.Has(t, unit, "\nType=notify\n", "\nRestart=always\n", "\nUser=monitor\n", "\nWatchdogSec=", "/etc/failover/monitor.env\n", "\nStartLimitIntervalSec=0\n", "\nKillMode=mixed\n")
+
+	// A reload needs no program but the shell.
+	service := exec.CommandContext(t.Context(), "sleep", "60")
+	expect.OK(t, service.Start())
+	script := strings.ReplaceAll(captures(`ExecReload=/bin/sh -c '(.*)'`, unit)[0], "${MAINPID}", strconv.Itoa(service.Process.Pid))
+	output(t, &exec.Cmd{Path: "/bin/sh", Args: []string{"sh", "-c", script}, Env: []string{"PATH=/absent"}})
+	expect.Has(t, service.Wait(), "hangup")
+
 	path := filepath.Join(t.TempDir(), "failover-monitor.service")
 	expect.OK(t, os.WriteFile(path, []byte(strings.Replace(unit, "/usr/bin/failover-monitor", binary, 1)), 0o644))
 	expect.Lacks(t, output(t, exec.Command("systemd-analyze", "verify", path)), "failover-monitor.service")

@@ -58,6 +58,18 @@ func (o Step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	return actions.Plan{Begun: err == nil}, err
 }
 
+// Skipped is for a Check that passes before the move. Apply would then do nothing, and report success.
+// That is sound for work that may be done ahead, but no site is fenced, promoted or routed to ahead.
+func Skipped(role actions.Role, move actions.Move) []actions.Finding {
+	if !move.Survey || !role.Irreversible() {
+		return nil
+	}
+	return []actions.Finding{{
+		Cause: "verified", Text: "it verifies already, although " + move.From + " is active, so a failover would skip its work",
+		Cure: "Make its verification fail until the work is done for the site in question.",
+	}}
+}
+
 // Apply implements actions.Step. The work is not repeated once it has succeeded or is seen to be done.
 func (o Step) Apply(ctx context.Context, move actions.Move) error {
 	if move.Memo == succeeded || (o.Check != nil && o.Check(ctx, move) == nil) {
