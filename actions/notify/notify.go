@@ -22,13 +22,12 @@ type step struct{}
 
 func (step) Traits() actions.Traits { return actions.Traits{Role: actions.Report, Timeout: patience} }
 
+// Plan does not try the channels. A check does that whether or not the plan has this step.
 func (step) Plan(_ context.Context, move actions.Move) (actions.Plan, error) {
 	if channels := move.Messenger.Channels(); len(channels) > 0 {
 		return actions.Plan{Changes: []string{"tell " + strings.Join(channels, " and ")}}, nil
 	}
-	return actions.Plan{Findings: []actions.Finding{{
-		Warning: true, Text: "no channel is configured, so pages go only to the log", Cure: "Set pagerduty.routing_key or slack.webhook.",
-	}}}, nil
+	return actions.Plan{Changes: []string{"log that the run has begun; no channel is configured"}}, nil
 }
 
 func (step) Apply(context.Context, actions.Move) error { return nil }

@@ -22,7 +22,7 @@ func (step) Traits() actions.Traits {
 }
 
 func (step) Plan(context.Context, actions.Move) (actions.Plan, error) {
-	return actions.Plan{Changes: []string{"post the timeline, the time to recover and the estimated data loss"}}, nil
+	return actions.Plan{Changes: []string{"log the timeline, the time to recover and the estimated data loss, and post them to any chat channel"}}, nil
 }
 
 func (step) Apply(context.Context, actions.Move) error { return nil }

@@ -22,9 +22,9 @@ func (a *app) checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Say whether a failover would work right now",
-		Long: `Tests every hold against a simulated outage, plans every step, and compares the sites.
+		Long: `Tests every hold against a simulated outage, plans every step, compares the sites, and tries each channel without posting.
 It reads the configuration on disk, so it also tests an edit before a reload. It changes no setting and no data.
-Exits 1 if a failover would be held or a step would fail; warnings do not fail it.`,
+Exits 1 if a failover would be held, a step would fail or a channel is dead. Warnings, and what it lists as not proven, do not fail it.`,
 		Example: "  sudo -u monitor failover-monitor check\n  failover-monitor check --json\n  failover-monitor check --test-page",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -71,6 +71,12 @@ func (a *app) check(ctx context.Context, testPage bool) (monitor.Readiness, erro
 		readiness.Add(monitor.Fail, "daemon", s.StorageError, "Free space or repair the permissions; systemd-tmpfiles --create restores them.")
 	default:
 		readiness.Add(monitor.Pass, "daemon", fmt.Sprintf("running, and %s", s.State), "")
+		// Only a real page shows that a key is refused, and the daemon may have sent one.
+		for _, page := range s.Pages {
+			if strings.Contains("/"+page.Key, "/"+monitor.ChannelKey+"/") {
+				readiness.Add(monitor.Fail, "daemon", page.Summary, page.Cure)
+			}
+		}
 	}
 	if testPage {
 		readiness.TestPage(ctx, e.Channels, whoami(), a.scrubber.Clean)
@@ -109,7 +115,7 @@ func (a *app) printReadiness(r monitor.Readiness) {
 		}
 	}
 	if len(r.Unproven) > 0 {
-		fmt.Fprintln(a.out, "\nNot proven; only a drill can show these:")
+		fmt.Fprintln(a.out, "\nNot proven; only a drill or a test page can show these:")
 	}
 	for _, gap := range r.Unproven {
 		a.wrap(fmt.Sprintf("%-7s  %-*s  ", "?", width, gap.Subject), gap.Text)

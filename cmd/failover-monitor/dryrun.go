@@ -84,6 +84,9 @@ func (a *app) printPlan(rehearsal monitor.Rehearsal) {
 		for _, fact := range step.Facts {
 			a.wrap("       = ", fact)
 		}
+		for _, gap := range step.Unproven {
+			a.wrap("       ? ", "not proven: "+gap)
+		}
 		for _, finding := range step.Findings {
 			label := "       FAIL "
 			if finding.Warning {

@@ -100,7 +100,11 @@ func (a *app) printStatus(s monitor.Status) {
 		field("pause", fmt.Sprintf("until %s, by %s: %s", stamp(s.Pause.Until), s.Pause.By, s.Pause.Reason))
 	}
 	if r := s.Readiness; r != nil && r.Ready {
-		field("readiness", "ready at "+stamp(r.At))
+		text := "ready at " + stamp(r.At)
+		if n := len(r.Unproven); n > 0 {
+			text += fmt.Sprintf("; %d not proven, which failover-monitor check lists", n)
+		}
+		field("readiness", text)
 	} else if r != nil {
 		field("readiness", "NOT ready at "+stamp(r.At)+"; run failover-monitor check")
 	}

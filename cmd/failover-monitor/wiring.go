@@ -22,7 +22,7 @@ import (
 func outline(c *config.Config) *monitor.Estate {
 	return &monitor.Estate{
 		Name: c.Name, Digest: c.Digest(), Primary: c.Primary, Standby: c.Standby, Recheck: c.Detect.Recheck, FenceOnReturn: c.Safety.FenceOnReturn,
-		Runbooks: c.Runbooks, HeartbeatEvery: c.Heartbeat.Interval, CheckEvery: c.Check.Interval,
+		Runbooks: c.Runbooks, HeartbeatEvery: c.Heartbeat.Interval, CheckEvery: c.Check.Interval, RepeatEvery: c.PagerDuty.Repeat, ModeUnset: c.ModeUnset,
 		Rule: decide.Settings{
 			Mode: decide.Mode(c.Mode), Interval: c.Detect.Interval, Timeout: c.Detect.Timeout,
 			Failures: c.Detect.Failures, Corroborate: c.Detect.Corroborate,
@@ -56,9 +56,11 @@ func estate(c *config.Config) *monitor.Estate {
 	e := outline(c)
 	e.Channels, e.Sites = channels(c), map[string]monitor.Site{}
 	for name, configured := range c.Sites {
-		var site monitor.Site
+		site := monitor.Site{Places: places(configured)}
 		for _, p := range configured.Probes {
-			site.Probes = append(site.Probes, monitor.Probe{Name: p.Name, ID: p.ID, Trigger: p.Trigger, Check: p.Probe.Check})
+			probe := monitor.Probe{Name: p.Name, ID: p.ID, Trigger: p.Trigger, Check: p.Probe.Check, Asks: p.Asks()}
+			probe.Dials.Host, probe.Dials.Port = p.Dials()
+			site.Probes = append(site.Probes, probe)
 		}
 		if step := replicating(c); step != nil {
 			site.Database = step.Site(name)
@@ -84,6 +86,18 @@ func estate(c *config.Config) *monitor.Estate {
 		}
 	}
 	return e
+}
+
+func places(site *config.Site) (all []monitor.Place) {
+	for _, address := range site.Addresses {
+		all = append(all, monitor.Place{Host: address})
+	}
+	for _, address := range []string{site.Postgres, site.Vault} {
+		if host, port := config.Endpoint(address); host != "" {
+			all = append(all, monitor.Place{Host: host, Port: port})
+		}
+	}
+	return all
 }
 
 func channels(c *config.Config) []alert.Channel {

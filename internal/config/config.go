@@ -16,7 +16,7 @@ type Config struct {
 	Name     string `toml:"name" is:"required" default:"failover-monitor"`
 	Primary  string `toml:"primary" is:"required"`
 	Standby  string `toml:"standby" is:"required"`
-	Mode     string `toml:"mode" oneof:"auto,approve,observe" default:"auto"`
+	Mode     string `toml:"mode" oneof:"auto,approve,observe"`
 	Runbooks string `toml:"runbooks" default:"/usr/share/doc/failover-monitor/runbooks"`
 
 	Detect Detect `toml:"detect"`
@@ -27,6 +27,8 @@ type Config struct {
 	PagerDuty struct {
 		RoutingKey string `toml:"routing_key" is:"secret,word"`
 		URL        string `toml:"url" is:"required,url" default:"https://events.pagerduty.com"`
+		// Repeat is the time after which an open page is sent again. Zero turns that off.
+		Repeat time.Duration `toml:"repeat" default:"15m"`
 	} `toml:"pagerduty"`
 	Slack struct {
 		Webhook string `toml:"webhook" is:"secret,url"`
@@ -51,6 +53,8 @@ type Config struct {
 	Steps []Step           `toml:"steps" is:"required"`
 	Hooks []Hook           `toml:"hooks"`
 
+	// ModeUnset is true if Mode is auto only because none was given.
+	ModeUnset bool `toml:"-"`
 	// Stale names the variables whose value in the env file is hidden by another in the environment.
 	Stale []string `toml:"-"`
 }

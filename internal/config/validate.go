@@ -17,6 +17,9 @@ import (
 // validate checks what no single key shows, fills in the defaults that depend on
 // other keys, and builds the probes and the steps.
 func (d *decoder) validate(c *Config) {
+	if c.Mode == "" && d.sound("mode") {
+		c.Mode, c.ModeUnset = "auto", true
+	}
 	d.timing(&c.Detect)
 	d.roles(c)
 	for _, name := range slices.Sorted(maps.Keys(c.Sites)) {

@@ -58,6 +58,10 @@ var faults = []fault{
 	},
 	{reason: StandbyUnusable, evidence: scene.standbyUnusable, byProduct: true, cure: "Repair the standby's database. Until then a failover would be held."},
 	{
+		reason: StandbyUnknown, evidence: scene.standbyUnknown, byProduct: true,
+		cure: cureUnknown + " Until then a failover would lead to a site that clients refuse, or that the monitor cannot watch.",
+	},
+	{
 		reason: PrimaryUnreadable, evidence: scene.primaryUnreadable, byProduct: true,
 		cure: "Check the path to the primary, the monitor's password and grants, or the setting that is named. Until then a failover may be held.",
 	},
@@ -103,6 +107,10 @@ func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
 		if unseen := !r.Active.Database.Reached || !r.Standby.Database.Reached; f.reason == TwoWritable && unseen {
 			lasted[unsampled] = st.faults[unsampled] + 1
 			undecided = lasted[unsampled] < s.Failures
+		}
+		// A certificate that has expired shows no date, and must not pass for one that was renewed.
+		if f.reason == CertificateExpiring && r.hidesCertificate() {
+			undecided = undecided || scene{Round: r}.certificateExpiring() == ""
 		}
 		if view.clear() && !undecided {
 			seen := scene{r, s, *st, *v}
@@ -185,6 +193,14 @@ func (c scene) standbyUnusable() string {
 	return unready(c.state.Memory.Ledger, c.Standby)
 }
 
+// standbyUnknown is silent about a site that a run has left, which is a person's to rebuild.
+func (c scene) standbyUnknown() string {
+	if c.Left {
+		return ""
+	}
+	return listed(c.Standby.Name+", the standby: cannot judge %s.", filter(c.Standby.Probes, func(p Probe) bool { return p.Health == Unknown }))
+}
+
 func (c scene) primaryUnreadable() string {
 	db, subject := c.Active.Database, "the database at "+c.Active.Name
 	switch {
@@ -232,6 +248,13 @@ func (c scene) certificateExpiring() string {
 		}
 	}
 	return listed("a certificate expires soon: %s.", expiring)
+}
+
+// hidesCertificate reports whether a server answered a probe that could neither judge it nor read a certificate's date.
+func (r Round) hidesCertificate() bool {
+	return slices.ContainsFunc(slices.Concat(r.Active.Probes, r.Standby.Probes), func(p Probe) bool {
+		return p.Health == Unknown && p.Answered && p.CertExpiry.IsZero()
+	})
 }
 
 func (c scene) nothingOutside() string {

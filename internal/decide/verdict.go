@@ -45,6 +45,7 @@ const (
 	WitnessUnknown      Reason = "witness_unknown"
 	ProbeDown           Reason = "probe_down"
 	StandbyUnusable     Reason = "standby_unusable"
+	StandbyUnknown      Reason = "standby_unknown"
 	PrimaryUnreadable   Reason = "primary_unreadable"
 	ReplicationBroken   Reason = "replication_broken"
 	ReplicationLagging  Reason = "replication_lagging"

@@ -29,7 +29,9 @@ func TestALostSiteIsFailedOver(t *testing.T) {
 				expect.Equal(t, []any{step.Name, string(step.Status), step.StartedAt.Before(previous)}, []any{name, "done", false})
 				previous = step.EndedAt
 			}
-			expect.Has(t, r.paged("run/"+run.ID), "Failover from helsinki to nuremberg", "rounds in a row", "Severity:critical", "Triggers:1", "failover.md")
+			expect.Has(t, r.paged("run/"+run.ID), "Failover from helsinki to nuremberg", "rounds in a row", "Severity:critical", "failover.md")
+			r.until("the outcome", func() bool { return strings.Contains(r.paged("run/"+run.ID).Latest, "is complete. Time to recover") })
+			expect.Equal(t, r.paged("run/"+run.ID).Triggers, 2)
 			expect.Has(t, r.posted("Time to recover"), "complete", "api.example.com: A 192.0.2.10 -&gt; A 198.51.100.10", "deployment/api: 0 -&gt; 2", "Estimated data loss")
 			expect.Has(t, r.Cloudflare.Records("app.example.com"), "Proxied:true", "storefront", "team:web")
 			expect.Equal(t, r.Cloudflare.Count("POST"), 1)

@@ -45,15 +45,6 @@ func TestCheck(t *testing.T) {
 	r.wroteNothing()
 }
 
-func TestTheDaemonPagesWhenReadinessIsLost(t *testing.T) {
-	r := watching(t, "[state]", "[check]\ninterval = \"1s\"\n[state]")
-	r.west.Vault.Seal(true)
-	expect.Has(t, r.paged("not_ready").Summary, "is sealed")
-	expect.Has(t, r.cli(0, "status"), "NOT ready")
-	r.west.Vault.Seal(false)
-	r.resolved("not_ready")
-}
-
 func TestStatusAndHistoryWithTheDaemonDown(t *testing.T) {
 	r := watching(t, "[state]", "[targets]\nrecovery = \"1ms\"\ndata_loss = \"1m\"\n[state]")
 	status := func() string {

@@ -91,6 +91,7 @@ func TestThePage(t *testing.T) {
 	b.shows("#sites .active", "helsinki")
 	b.shows("#facts", "Replication lag")
 	b.shows("#readiness", "checks passed")
+	b.shows("#readiness", "that the routing key is valid")
 	expect.Equal(t, b.view("watching", 1000, "light") != b.view("watching-phone", 360, "dark"), true)
 
 	// A control needs the typed word and the token.

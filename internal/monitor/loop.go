@@ -134,6 +134,7 @@ func (m *Monitor) turn(change func(snapshot.Snapshot)) {
 	s := m.now()
 	m.outbox.Keep(pages.Wanted(s))
 	m.seat.SharePages()
+	m.outbox.Remind(s.Estate.RepeatEvery, func(key string) bool { return pages.Repeats(s, key) })
 	state, reason, sentence := status.Account(s)
 	if begun := s.Tally.Rounds > 0 || s.Executing || m.told.State != ""; s.Looping && begun {
 		told := actions.Change{Service: s.Estate.Name, State: string(state), Previous: m.told.State, Reason: string(reason), Sentence: sentence, Active: s.Active()}

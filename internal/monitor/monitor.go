@@ -97,7 +97,7 @@ func New(e *Estate, opts Options) *Monitor {
 	m.crew = &chores.Crew{Host: host, Driver: m.driver, Writable: opts.Writable}
 	m.desk = running.Desk{Driver: m.driver, Refresh: m.refresh, Bench: m.crew.Bench, Rearm: func() {
 		m.state.Last = observe.Judged{Round: m.state.Last.Round, Rule: m.state.Last.Rule}
-		m.crew.Findings.Readiness, m.crew.Findings.Unready = nil, 0
+		m.crew.Findings.Readiness, m.crew.Findings.Unready = nil, nil
 		m.crew.CheckSoon()
 		m.startAfresh()
 	}}
@@ -141,7 +141,9 @@ func (m *Monitor) Reload(e *Estate) {
 		if m.state.Estate, m.state.ReloadError = e, ""; !m.opts.Mute {
 			m.outbox.SetChannels(e.Channels)
 		}
-		m.crew.CheckSoon()
+		if m.crew.CheckSoon(); e.CheckEvery == 0 {
+			m.crew.Findings.Readiness, m.crew.Findings.Unready = nil, nil
+		}
 	})
 	m.opts.Log.Info("configuration reloaded")
 }

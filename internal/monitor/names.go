@@ -17,6 +17,7 @@ type (
 	Estate          = estate.Estate
 	Site            = estate.Site
 	Probe           = estate.Probe
+	Place           = estate.Place
 	Hook            = estate.Hook
 	Request         = orders.Request
 	Result          = orders.Result
@@ -34,7 +35,7 @@ type (
 	Event           = record.Event
 )
 
-// The levels of a finding, the states that callers test for, and the key of a page that is raised before there is a Monitor.
+// The levels of a finding, the states that callers test for, and the keys of the pages that they raise or look for.
 const (
 	Pass        = readiness.Pass
 	Warn        = readiness.Warn
@@ -43,6 +44,7 @@ const (
 	FailingOver = status.FailingOver
 	FailedOver  = status.FailedOver
 	StartKey    = pages.StartKey
+	ChannelKey  = pages.ChannelKey
 )
 
 // States lists every state, and MemberKey gives the key of a page that is one member's own.

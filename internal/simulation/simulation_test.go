@@ -37,7 +37,7 @@ func (p *process) estate() *monitor.Estate {
 			Mode: cmp.Or(p.mode, decide.Auto), Interval: interval, Timeout: timeout,
 			Failures: 3, Corroborate: 1, MaxDataLoss: maxDataLoss, Database: !p.noDatabase,
 		},
-		Sites: map[string]monitor.Site{}, Channels: []alert.Channel{pager{p}},
+		Sites: map[string]monitor.Site{}, Channels: []alert.Channel{pager{p}}, RepeatEvery: 5 * time.Minute,
 	}
 	for _, name := range []string{"east", "west"} {
 		var site monitor.Site

@@ -98,6 +98,7 @@ function readiness(r) {
   return [
     el("h2", "", "Readiness", el("span", "dim", `checked ${stamp(r.at)}`)),
     r.findings.filter((f) => f.level !== "ok").map(line),
+    (r.not_proven ?? []).map((gap) => row(tag("not proven"), el("b", "", gap.subject), " ", gap.text)),
     details("passed", `${passed.length} checks passed`, passed.map(line)),
   ];
 }

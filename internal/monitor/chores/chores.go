@@ -40,6 +40,8 @@ type Crew struct {
 
 	schedule map[string]slot
 	hooks    hookQueue
+	// rechecking is true if the next check has been brought forward to confirm a cause.
+	rechecking bool
 }
 
 type slot struct {
@@ -146,17 +148,21 @@ func (c *Crew) Check(ctx context.Context) readiness.Readiness {
 	return c.Bench(ctx, live).Check(ctx, live, c.Writable())
 }
 
-// checkAndKeep checks again at once after a first failure, because it takes two to page.
+// checkAndKeep checks again at once when it finds a new cause, because it takes two checks to page.
+// It does not do so twice running, or causes that come and go would use up the services' rate limits.
 func (c *Crew) checkAndKeep(ctx context.Context) {
 	found := c.Check(ctx)
 	c.Turn(func(s snapshot.Snapshot) {
-		if errors.Is(ctx.Err(), context.Canceled) || s.Latch != nil {
+		if errors.Is(ctx.Err(), context.Canceled) || s.Latch != nil || s.Estate.CheckEvery == 0 {
 			return
 		}
-		c.Findings.Readiness, c.Findings.Unready = &found, c.Findings.Unready+1
-		if len(found.Failures()) == 0 {
-			c.Findings.Unready = 0
-		} else if c.Findings.Unready == 1 {
+		unready, fresh := map[string]int{}, false
+		for _, cause := range found.Causes() {
+			unready[cause.Key] = c.Findings.Unready[cause.Key] + 1
+			fresh = fresh || unready[cause.Key] == 1
+		}
+		c.Findings.Readiness, c.Findings.Unready = &found, unready
+		if c.rechecking = fresh && !c.rechecking; c.rechecking {
 			c.CheckSoon()
 		}
 	})

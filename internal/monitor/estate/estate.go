@@ -3,6 +3,7 @@ package estate
 
 import (
 	"context"
+	"net"
 	"slices"
 	"strings"
 	"time"
@@ -20,6 +21,8 @@ type Estate struct {
 	// Digest covers all that the members of a cluster must agree on.
 	Digest string
 	Rule   decide.Settings
+	// ModeUnset is true if the mode is auto only because none was given.
+	ModeUnset bool
 	// Recheck is the time between rounds while the trigger probe is down.
 	Recheck       time.Duration
 	FenceOnReturn bool
@@ -37,6 +40,10 @@ type Estate struct {
 	HeartbeatEvery time.Duration
 	// CheckEvery is the time between readiness checks, or zero for none.
 	CheckEvery time.Duration
+	// RepeatEvery is the time after which an open page is sent again, or zero for never.
+	RepeatEvery time.Duration
+	// Resolver is the system's unless set.
+	Resolver *net.Resolver
 }
 
 // Site is how to look at one site.
@@ -44,13 +51,21 @@ type Site struct {
 	Probes []Probe
 	// Database is nil unless the plan promotes PostgreSQL.
 	Database Database
+	// Places is where the configuration says that the site is.
+	Places []Place
 }
+
+// Place is a host, and a port unless all of them are meant.
+type Place struct{ Host, Port string }
 
 // Probe is one probe. Check must return soon after ctx ends.
 type Probe struct {
 	Name, ID string
 	Trigger  bool
 	Check    func(context.Context) probes.Result
+	// Dials is where it connects. Asks is equal for probes that send the same request there.
+	Dials Place
+	Asks  string
 }
 
 // Database is a site's PostgreSQL server.

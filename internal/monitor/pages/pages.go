@@ -11,6 +11,7 @@ import (
 
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/decide"
+	"failover-monitor/internal/monitor/estate"
 	"failover-monitor/internal/monitor/snapshot"
 )
 
@@ -22,7 +23,10 @@ const (
 	reloadKey      = "reload_rejected"
 	notReadyKey    = "not_ready"
 	leaderlessKey  = "leaderless"
-	channelKey     = "undelivered"
+	hookKey        = "hook_failed"
+	voterKey       = "voter"
+	// ChannelKey begins the key of the page about a channel that is failing.
+	ChannelKey = "undelivered"
 	// StartKey is the page of a daemon that cannot get as far as running a monitor.
 	StartKey = "cannot_start"
 )
@@ -45,9 +49,17 @@ func Wanted(s snapshot.Snapshot) []alert.Message {
 	// Until a round has passed, all that is known of these is that nothing has been tried.
 	if s.Tally.Rounds > 0 {
 		b.stored()
-		b.chores()
+		b.readiness()
+		b.hooks()
 	}
 	return b.open
+}
+
+// Repeats reports whether an open page is this monitor's to send again. One that tells of
+// an event is not: a person who has dealt with that has no other way to end it.
+func Repeats(s snapshot.Snapshot, key string) bool {
+	event := strings.HasPrefix(key, hookKey+"/") || (strings.HasPrefix(key, runPrefix) && strings.HasSuffix(key, warningSuffix))
+	return s.Estate.RepeatEvery > 0 && s.Tally.Rounds > 0 && !event && (s.Seat.Leads || strings.HasPrefix(key, s.Seat.Own))
 }
 
 // book is the open pages while they are being worked out.
@@ -59,7 +71,7 @@ type book struct {
 // personal reports whether a page is about the monitor itself, and so is sent whether or not it leads.
 func personal(key string) bool {
 	kind, _, _ := strings.Cut(key, "/")
-	return slices.Contains([]string{storageKey, reloadKey, notReadyKey, StartKey, leaderlessKey, channelKey}, kind)
+	return slices.Contains([]string{storageKey, reloadKey, notReadyKey, StartKey, leaderlessKey, ChannelKey}, kind)
 }
 
 // scoped returns the key under which this monitor pages, or "" if that is the leader's job.
@@ -76,13 +88,22 @@ func (b *book) scoped(key string) string {
 
 func (b *book) raise(page alert.Message, runbook string) {
 	page.Key, page.Runbook = b.scoped(page.Key), b.Estate.Runbook(runbook)
-	if page.Key == "" || slices.ContainsFunc(b.open, func(open alert.Message) bool { return open.Key == page.Key }) {
+	i := b.index(page.Key)
+	if page.Key == "" || (i >= 0 && b.open[i].Edition == page.Edition) {
 		return
 	}
 	if first, size := utf8.DecodeRuneInString(page.Summary); !b.Estate.Has(strings.FieldsFunc(page.Summary, func(r rune) bool { return r == ':' || r == ' ' })[0]) {
 		page.Summary = string(unicode.ToUpper(first)) + page.Summary[size:]
 	}
-	b.open = append(b.open, page)
+	if i >= 0 {
+		b.open[i] = page
+	} else {
+		b.open = append(b.open, page)
+	}
+}
+
+func (b *book) index(key string) int {
+	return slices.IndexFunc(b.open, func(open alert.Message) bool { return open.Key == key })
 }
 
 func (b *book) resolve(key string) {
@@ -92,6 +113,15 @@ func (b *book) resolve(key string) {
 
 func (b *book) resolveAll(match func(key string) bool) {
 	b.open = slices.DeleteFunc(b.open, func(page alert.Message) bool { return match(page.Key) })
+}
+
+// resolveGone resolves the pages of a kind that are about something which is no longer configured.
+func (b *book) resolveGone(kind string, configured func(name string) bool) {
+	prefix := b.scoped(kind + "/")
+	b.resolveAll(func(key string) bool {
+		name, ok := strings.CutPrefix(key, prefix)
+		return ok && !configured(name)
+	})
 }
 
 func (b *book) when(wanted bool, page alert.Message, runbook string) {
@@ -175,28 +205,29 @@ func (b *book) stored() {
 		Key: pauseKey, Summary: "The monitor stays paused, because it cannot read its pause: " + b.Pause.Unreadable,
 		Cure: `Lift it with failover-monitor unpause --reason "...", and pause again if need be.`,
 	}, "holds.md#paused")
+	b.resolveGone(ChannelKey, func(name string) bool { _, configured := b.Failing[name]; return configured })
 	each(b.Failing, func(channel, failure string) {
 		b.when(failure != "", alert.Message{
-			Key: channelKey + "/" + channel, Summary: fmt.Sprintf("%s is not taking messages: %s", channel, failure), Cure: "Check its key or URL, then reload.",
+			Key: ChannelKey + "/" + channel, Summary: fmt.Sprintf("%s is not taking messages: %s", channel, failure), Cure: "Check its key or URL, then reload.",
 		}, "faults.md#undelivered")
 	})
 }
 
-// chores pages when two readiness checks in a row fail, and resolves when one passes.
-func (b *book) chores() {
-	if r := b.Readiness; r != nil && b.Unready != 1 {
-		b.when(b.Unready > 1, alert.Message{
-			Key: notReadyKey, Summary: "A failover would not work now: " + strings.Join(r.Failures(), "; "), Cure: "Run failover-monitor check.",
-		}, "faults.md#"+notReadyKey)
+func (b *book) hooks() {
+	if !b.Seat.Leads {
+		return
 	}
-	if b.Seat.Leads {
-		each(b.Hooks, func(name, failure string) {
-			b.when(failure != "", alert.Message{
-				Key: "hook_failed/" + name, Summary: fmt.Sprintf("The hook %s failed %s", name, failure),
-				Cure: "Do its work by hand; it is not retried. The page resolves when it next succeeds.",
-			}, "faults.md#hook_failed")
-		})
-	}
+	each(b.Hooks, func(name, failure string) {
+		b.when(failure != "" && b.hooked(name), alert.Message{
+			Key: hookKey + "/" + name, Summary: fmt.Sprintf("The hook %s failed %s", name, failure),
+			Cure: "Do its work by hand; it is not retried. The page resolves when it next succeeds.",
+		}, "faults.md#hook_failed")
+	})
+	b.resolveGone(hookKey, b.hooked)
+}
+
+func (b *book) hooked(name string) bool {
+	return slices.ContainsFunc(b.Estate.Hooks, func(hook estate.Hook) bool { return hook.Name == name })
 }
 
 // others pages about the other monitors.
@@ -216,7 +247,10 @@ func (b *book) others() {
 		rest, own := strings.CutPrefix(key, seat.Own)
 		return own && !personal(rest)
 	})
+	if seat.Leads && seat.Cluster != nil {
+		b.resolveGone(voterKey, func(name string) bool { member, _ := seat.Cluster.Member(name); return member.Voter })
+	}
 	each(seat.Voters, func(name, why string) {
-		b.when(why != "", alert.Message{Key: "voter/" + name, Summary: "The voter " + why + ".", Cure: "See failover-monitor cluster list."}, "cluster.md#voter")
+		b.when(why != "", alert.Message{Key: voterKey + "/" + name, Summary: "The voter " + why + ".", Cure: "See failover-monitor cluster list."}, "cluster.md#voter")
 	})
 }

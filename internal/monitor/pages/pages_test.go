@@ -5,11 +5,11 @@ import (
 	"testing"
 
 	"failover-monitor/internal/alert"
+	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lab/sample"
 	"failover-monitor/internal/monitor/pages"
-	"failover-monitor/internal/monitor/readiness"
 	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/seat"
 	"failover-monitor/internal/monitor/snapshot"
@@ -38,8 +38,10 @@ func TestWhichPagesShouldBeOpen(t *testing.T) {
 		"a reset":                        {open: "run/1 run/1/undone/dns latch_unexplained"},
 		"a full disk":                    {change: func(s state) { s.Storage.Error, s.Storage.Refused = "is full", "is full" }, want: "cannot_record cannot_record/held"},
 		"a disk that is not yet tested":  {change: func(s state) { s.Storage.Tested = false }, open: "cannot_record", want: "cannot_record"},
-		"one failed check":               {change: func(s state) { s.Readiness, s.Unready = &readiness.Readiness{}, 1 }},
-		"two":                            {change: func(s state) { s.Readiness, s.Unready = &readiness.Readiness{}, 2 }, want: "not_ready"},
+		"a check that is yet to come":    {change: func(s state) { s.Estate.CheckEvery = 1 }, open: "not_ready not_ready/vault", want: "not_ready not_ready/vault"},
+		"checks that are turned off":     {open: "not_ready not_ready/vault"},
+		"a move ends the checks":         {phase: record.Complete, change: func(s state) { s.Estate.CheckEvery = 1 }, open: "not_ready/vault", want: "run/1"},
+		"what is no longer configured":   {change: func(s state) { s.Seat.Leader, s.Seat.Cluster = "ams", &cluster.View{} }, open: "undelivered/Slack hook_failed/chat voter/par"},
 		"a follower pages only its own":  {change: func(s state) { held(s); s.Seat, s.ReloadError = follower, "bad" }, want: "member/ams/reload_rejected"},
 		"with no leader, what it sees":   {change: func(s state) { held(s); s.Seat, s.Unled = unled, true }, want: "member/ams/data_loss"},
 		"but not between two leaders":    {change: func(s state) { held(s); s.Seat = unled }},

@@ -11,10 +11,15 @@ import (
 	"failover-monitor/internal/report"
 )
 
-const runPrefix = "run/"
+const runPrefix, warningSuffix = "run/", "/warning"
 
 // run keeps the incident open while the breaker is latched, with a page for each step that needs a person.
 func (b *book) run() {
+	// The turn that stores a drop tells the incident so, and the one that ends the execution resolves it.
+	if b.Phase() == record.Dropped && (b.Executing || b.Steering) && b.index(runPrefix+b.Run.ID) >= 0 {
+		b.raise(incidentOf(*b.Run), "failover.md")
+		return
+	}
 	b.resolveAll(func(key string) bool {
 		rest, ok := strings.CutPrefix(key, runPrefix)
 		return ok && b.over(strings.Split(rest, "/")[0])
@@ -26,10 +31,7 @@ func (b *book) run() {
 	incident, title := runPrefix+run.ID, report.Title(run)
 	// The plan may have no notify step, or another member may have run it.
 	if b.Announced == run.ID || run.Outcome != "" || slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Status == actions.Done }) {
-		b.raise(alert.Message{
-			Key: incident, Urgent: run.Kind != actions.Switchover, Summary: fmt.Sprintf("%s has begun: %s", title, report.Cause(run)),
-			Cure: "Follow it with failover-monitor status. The breaker stays latched until a person resets it.",
-		}, "failover.md")
+		b.raise(incidentOf(run), "failover.md")
 	}
 	b.when(b.Phase().Open() && !b.Resumable() && !b.Steering, alert.Message{
 		Key: incident + "/open", Urgent: true,
@@ -47,7 +49,7 @@ func (b *book) run() {
 			Key: key, Urgent: true, Summary: fmt.Sprintf("%s %s: the step %s failed: %s", title, effect, step.Name, step.Result), Cure: cureOf(run),
 		}, runbook)
 		if i := slices.IndexFunc(step.Notes, func(n actions.Note) bool { return n.Warning }); i >= 0 {
-			b.raise(alert.Message{Key: key + "/warning", Summary: fmt.Sprintf("%s: %s", title, step.Notes[i].Text)}, "failover.md")
+			b.raise(alert.Message{Key: key + warningSuffix, Summary: fmt.Sprintf("%s: %s", title, step.Notes[i].Text)}, "failover.md")
 		}
 		if changes, audited := b.Undone[run.ID+"/"+step.Name]; audited && !b.Executing {
 			b.when(changes != "", alert.Message{
@@ -57,6 +59,32 @@ func (b *book) run() {
 			}, "faults.md#undone")
 		}
 	}
+}
+
+// incidentOf returns a run's own page, which has an edition for each way that it stands.
+func incidentOf(run actions.Run) alert.Message {
+	page := alert.Message{
+		Key: runPrefix + run.ID, Urgent: run.Kind != actions.Switchover, Edition: string(run.Outcome),
+		Cure: "Follow it with failover-monitor status. The breaker stays latched until a person resets it.",
+	}
+	news := "has begun:"
+	switch run.Outcome {
+	case actions.Dropped:
+		news, page.Cure = fmt.Sprintf("was dropped: %s. It began because:", strings.TrimSuffix(run.Why, ".")), ""
+	case actions.Complete, actions.Incomplete:
+		var failed []string
+		for _, step := range run.Steps {
+			if step.Status == actions.Failed {
+				failed = append(failed, step.Name)
+			}
+		}
+		if news = "is " + string(run.Outcome); len(failed) > 0 {
+			news += " (failed: " + strings.Join(failed, ", ") + ")"
+		}
+		news += fmt.Sprintf(". Time to recover: %s. Estimated data loss: %s. It began because:", report.Recovery(run), report.Loss(run))
+	}
+	page.Summary = fmt.Sprintf("%s %s %s", report.Title(run), news, report.Cause(run))
+	return page
 }
 
 // cureOf says what a person can do about a run in which a step has failed.

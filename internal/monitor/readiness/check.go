@@ -5,11 +5,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
-	"failover-monitor/internal/alert"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/monitor/observe"
+	"failover-monitor/internal/scrub"
 )
 
 // Level is how much a finding matters. Only Fail makes the estate not ready.
@@ -46,31 +47,40 @@ type Finding struct {
 	Subject string `json:"subject"`
 	Text    string `json:"text"`
 	Cure    string `json:"cure,omitempty"`
+	// Cause tells it from the subject's other findings for as long as the fault stands. It may be empty.
+	Cause string `json:"-"`
 }
 
 // Add appends a finding.
 func (r *Readiness) Add(level Level, subject, text, cure string) {
-	r.Findings = append(r.Findings, Finding{level, subject, text, cure})
-	r.Ready = r.Ready && level != Fail
+	r.add(Finding{Level: level, Subject: subject, Text: text, Cure: cure})
 }
 
-// Failures words what would stop a failover. It leaves out a pause, which is a person's own doing and ends by itself.
-func (r Readiness) Failures() []string {
-	var texts []string
-	for _, f := range r.Findings {
-		if f.Level == Fail && f.Subject != string(decide.Paused) {
-			texts = append(texts, f.Subject+": "+strings.TrimSuffix(f.Text, "."))
+func (r *Readiness) add(f Finding) {
+	r.Findings = append(r.Findings, f)
+	r.Ready = r.Ready && f.Level != Fail
+}
+
+func (r *Readiness) merge(parts ...Readiness) {
+	for _, part := range parts {
+		for _, f := range part.Findings {
+			r.add(f)
 		}
+		r.Unproven = append(r.Unproven, part.Unproven...)
 	}
-	return texts
 }
 
 // disabling lists the faults that would stop or spoil a failover, though no hold may show it yet.
-var disabling = []decide.Reason{decide.TwoWritable, decide.CannotWrite, decide.PrimaryUnreadable, decide.ReplicationBroken}
+var disabling = []decide.Reason{decide.TwoWritable, decide.CannotWrite, decide.PrimaryUnreadable, decide.ReplicationBroken, decide.StandbyUnknown}
 
 // Check tests every hold against a simulated outage, and plans every step. It is told whether the record can be written.
 func (b Bench) Check(ctx context.Context, live observe.Judged, unwritable error) Readiness {
+	var aims, channels Readiness
+	var wg sync.WaitGroup
+	wg.Go(func() { aims = b.aims(ctx) })
+	wg.Go(func() { channels = b.channels(ctx) })
 	rehearsal := b.simulate(ctx, live, true)
+	wg.Wait()
 	r := Readiness{Ready: true, At: live.Round.End, From: rehearsal.From, To: rehearsal.To}
 
 	if live.Verdict.Reason == decide.Healthy {
@@ -78,6 +88,8 @@ func (b Bench) Check(ctx context.Context, live observe.Judged, unwritable error)
 	} else {
 		r.Add(Warn, "probes", rehearsal.Rounds[0].Sites[0], "The active site is not healthy now; see failover-monitor status.")
 	}
+	r.merge(aims)
+	r.addStandby(live.Round.Standby)
 	if loss := live.Verdict.Loss; loss != nil && live.Round.Standby.Database.Receiver.Hears() {
 		r.Add(Pass, "replication", fmt.Sprintf("%s streams from %s and is at most %s behind", r.To, r.From, loss.Round(time.Millisecond)), "")
 	}
@@ -99,13 +111,29 @@ func (b Bench) Check(ctx context.Context, live observe.Judged, unwritable error)
 	} else {
 		r.Add(Pass, "breaker", "the breaker file and the state folder can be written", "")
 	}
-	if mode := b.Estate.Rule.Mode; mode != decide.Auto {
+	switch mode := b.Estate.Rule.Mode; {
+	case mode != decide.Auto:
 		r.Add(Warn, "mode", fmt.Sprintf("the mode is %s, so no failover happens without a person", mode), `Set mode = "auto" once you trust it.`)
+	case b.Estate.ModeUnset:
+		r.Add(Warn, "mode", "no mode is set, which means auto: it fails over without asking anybody", `Write mode = "auto" to keep that, or "approve" or "observe".`)
+	default:
+		r.Add(Pass, "mode", "the mode is auto, so it fails over without asking anybody", "")
 	}
+	r.merge(channels)
 	for _, step := range rehearsal.Steps {
 		r.addStep(step)
 	}
 	return r
+}
+
+// addStandby notes the probes that are down, as they are while a standby's workloads are scaled to zero.
+func (r *Readiness) addStandby(standby decide.Site) {
+	standby.Probes = slices.DeleteFunc(slices.Clone(standby.Probes), func(p decide.Probe) bool { return p.Health != decide.Down })
+	if standby.Database = (decide.Database{}); len(standby.Probes) > 0 {
+		const longest = 300
+		text := fmt.Sprintf("that %s will serve, with a good certificate; now %s", standby.Name, observe.Summary(standby))
+		r.Unproven = append(r.Unproven, Gap{"probes", scrub.Cut(text, longest)})
+	}
 }
 
 func (r *Readiness) addStep(step StepPlan) {
@@ -124,25 +152,6 @@ func (r *Readiness) addStep(step StepPlan) {
 		if f.Warning {
 			level = Warn
 		}
-		r.Add(level, step.Name, f.Text, f.Cure)
-	}
-}
-
-// TestPage sends a page on each channel, without the outbox. A person resolves it:
-// resolving it at once could cancel the very notification that is being tested.
-func (r *Readiness) TestPage(ctx context.Context, channels []alert.Channel, by string, clean func(string) string) {
-	if len(channels) == 0 {
-		r.Add(Fail, "test page", "no channel is configured", "Set pagerduty.routing_key or slack.webhook.")
-	}
-	page := alert.Message{
-		Action: alert.Trigger, Key: fmt.Sprintf("test/%d", time.Now().Unix()), At: time.Now(), Urgent: true,
-		Summary: fmt.Sprintf("Test page from %s. Nothing is wrong; resolve it once it has reached you.", by),
-	}
-	for _, channel := range channels {
-		if err := channel.Send(ctx, page); err != nil {
-			r.Add(Fail, "test page", clean(channel.Name()+": "+err.Error()), "Check its key or URL.")
-		} else {
-			r.Add(Pass, "test page", channel.Name()+" accepted it; confirm that it reached a person", "")
-		}
+		r.add(Finding{level, step.Name, f.Text, f.Cure, f.Cause})
 	}
 }

@@ -19,7 +19,7 @@ func TestACheckTestsTheHoldsAgainstASimulatedOutage(t *testing.T) {
 		return bench.Check(t.Context(), observe.Judge(bench.Estate, decide.State{}, round), unwritable)
 	}
 	expect.Has(t, check(nil), "Ready:true", "promote west")
-	expect.Equal(t, check(errors.New("is full")).Failures(), []string{"breaker: is full"})
+	expect.Has(t, check(errors.New("is full")).Causes(), "[{Key:breaker Kind:breaker Text:breaker: is full ")
 	sites.EastDown.Store(true)
 	expect.Has(t, check(nil), "Ready:false", "never_seen_healthy")
 	expect.Equal(t, sites.Promoted.Load(), false)

@@ -148,7 +148,7 @@ func (b Bench) rehearse(ctx context.Context, run actions.Run, holds []decide.Fin
 				Baseline: baselines[stage.Name], Run: actions.Run{Kind: run.Kind}, Messenger: b.Messenger,
 			})
 			if err != nil {
-				plan.Findings = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Check the address, the credentials and their grants."})
+				plan.Findings = append(plan.Findings, actions.Finding{Cause: unplanned, Text: err.Error(), Cure: "Check the address, the credentials and their grants."})
 			}
 			for _, lines := range [][]string{plan.Changes, plan.Facts, plan.Unproven} {
 				for j := range lines {
@@ -156,7 +156,8 @@ func (b Bench) rehearse(ctx context.Context, run actions.Run, holds []decide.Fin
 				}
 			}
 			for j := range plan.Findings {
-				plan.Findings[j].Text = b.Clean(plan.Findings[j].Text)
+				f := &plan.Findings[j]
+				f.Text, f.Cure, f.Cause = b.Clean(f.Text), b.Clean(f.Cure), b.Clean(f.Cause)
 			}
 			rehearsal.Steps[i] = StepPlan{stage.Name, plan}
 		})

@@ -48,8 +48,8 @@ type etcd struct {
 
 func newEtcd(node *cluster.Node, local *breaker.Breaker, outbox *alert.Outbox, log *slog.Logger, clean func(string) string) *etcd {
 	s := &etcd{node: node, outbox: outbox, log: log, clean: clean, led: time.Now(), mirror: mirror{node: node, local: local, store: local.On(node), log: log}}
-	// What our last process had yet to send may be out of date. If it still stands, whoever leads sends it.
-	if node.Part != cluster.Reader && outbox.Queued(leaders) && node.Sync(context.Background()) == nil {
+	// What our last process had open or had yet to send may be out of date. If it still stands, whoever leads sends it.
+	if node.Part != cluster.Reader && (outbox.Queued(leaders) || len(outbox.Handovers(leaders)) > 0) && node.Sync(context.Background()) == nil {
 		s.leavePages()
 	}
 	return s

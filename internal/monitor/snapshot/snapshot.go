@@ -68,9 +68,9 @@ type Execution struct {
 
 // Findings is what the chores have found. In the maps "" means that all is well, and what has not been looked at is left out.
 type Findings struct {
-	// Readiness is the last check, and Unready counts the checks in a row that have failed.
+	// Readiness is the last check, and Unready counts, by the key of each of its causes, the checks in a row that have found it.
 	Readiness *readiness.Readiness
-	Unready   int
+	Unready   map[string]int
 	// Undone says, by run and step as "ID/NAME", what must be changed again.
 	Undone map[string]string
 	// Hooks says, by name, how each last failed.
