@@ -17,7 +17,7 @@ import (
 )
 
 func restore(t *testing.T, settings job.Settings) (*standin.Kubernetes, *bench) {
-	west, site := cluster(t, `{"token": "token"}`)
+	west, site := cluster(t, `{"token": "token"}`) // Both sites', so that a failback's Job is there too.
 	west.PutCronJob(settings.CronJob, "restore:1")
 	settings.Namespace = standin.Namespace
 	return west, benchFor(t, &settings, site, site)
@@ -76,6 +76,10 @@ func TestAJobManifestIsCheckedBeforehand(t *testing.T) {
 	_, b := restore(t, job.Settings{Manifest: path})
 	_, err := b.Plan[0].Step.Plan(t.Context(), toWest)
 	expect.Has(t, err, "restartPolicy")
+
+	rewrite(t, path, "{template: {spec: {", "{parallelism: 0, template: {spec: {restartPolicy: Never, ")
+	_, b = restore(t, job.Settings{Manifest: path})
+	expect.Equal(t, kubeCauses(b.plan(t, toWest)), []string{"parallelism"})
 
 	expect.OK(t, os.WriteFile(path, []byte("kind: Job\nspce: {}"), 0o600))
 	_, problems := (&job.Settings{Manifest: path}).Build(nil)

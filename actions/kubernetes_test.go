@@ -16,17 +16,26 @@ import (
 
 func cluster(t *testing.T, user string) (*standin.Kubernetes, actions.Site) {
 	service := standin.NewKubernetes("token", "admin")
-	server := httptest.NewTLSServer(service)
-	t.Cleanup(server.Close)
-	path := filepath.Join(t.TempDir(), "kubeconfig")
-	expect.OK(t, os.WriteFile(path, fmt.Appendf(nil, `{"clusters": [{"name": "c", "cluster": {"server": %q, "insecure-skip-tls-verify": true}}],
-"users": [{"name": "u", "user": %s}], "contexts": [{"name": "site", "context": {"cluster": "c", "user": "u"}}]}`, server.URL, user), 0o600))
 	service.Put(
 		standin.Workload{Resource: "deployments", Name: "api", Labels: map[string]string{"tier": "web"}, StartUp: 150 * time.Millisecond},
 		standin.Workload{Resource: "deployments", Name: "batch"},
 		standin.Workload{Resource: "deployments", Name: "cache", Replicas: 5},
 		standin.Workload{Resource: "statefulsets", Name: "search", Labels: map[string]string{"tier": "web"}})
-	return service, actions.Site{Kubeconfig: path, Context: "site"}
+	return service, kubeSite(t, service, user)
+}
+
+// kubeSite serves a cluster at a new address.
+func kubeSite(t *testing.T, service *standin.Kubernetes, user string) actions.Site {
+	server := httptest.NewTLSServer(service)
+	t.Cleanup(server.Close)
+	return kubeconfigFor(t, fmt.Sprintf(`{"server": %q, "insecure-skip-tls-verify": true}`, server.URL), user)
+}
+
+func kubeconfigFor(t *testing.T, cluster, user string) actions.Site {
+	path := filepath.Join(t.TempDir(), "kubeconfig")
+	expect.OK(t, os.WriteFile(path, fmt.Appendf(nil, `{"clusters": [{"name": "c", "cluster": %s}],
+"users": [{"name": "u", "user": %s}], "contexts": [{"name": "site", "context": {"cluster": "c", "user": "u"}}]}`, cluster, user), 0o600))
+	return actions.Site{Kubeconfig: path, Context: "site"}
 }
 
 func clusters(t *testing.T, settings kubernetes.Settings) (east, west *standin.Kubernetes, b *bench) {
@@ -34,6 +43,13 @@ func clusters(t *testing.T, settings kubernetes.Settings) (east, west *standin.K
 	west, westSite := cluster(t, `{"token": "token"}`)
 	settings.Namespace = standin.Namespace
 	return east, west, benchFor(t, &settings, eastSite, westSite)
+}
+
+// signedIn returns the standby's cluster, and a bench that reaches it as user.
+func signedIn(t *testing.T, user string) (*standin.Kubernetes, *bench) {
+	_, eastSite := cluster(t, `{"token": "token"}`)
+	west, westSite := cluster(t, user)
+	return west, benchFor(t, &kubernetes.Settings{Namespace: standin.Namespace, Replicas: 1}, eastSite, westSite)
 }
 
 func ready(service *standin.Kubernetes) (counts [4]int32) {
@@ -89,24 +105,22 @@ func TestKubernetesOutlivesAHungCredentialPlugin(t *testing.T) {
 	// The plugin hangs until the test's folder is removed.
 	plugin := fmt.Sprintf(`{"exec": {"apiVersion": "client.authentication.k8s.io/v1", "interactiveMode": "Never",
 "command": "sh", "args": ["-c", "while [ -d %s ]; do sleep 0.1; done"]}}`, t.TempDir())
-	_, site := cluster(t, plugin)
-	b := benchFor(t, &kubernetes.Settings{Namespace: standin.Namespace, Replicas: 1}, site, site)
+	_, b := signedIn(t, plugin)
 	b.Plan[0].Timeout = 300 * time.Millisecond
 	expect.Has(t, b.run(t).Steps[0], "Status:failed", "no answer in time")
 }
 
 func TestKubernetesSurveyFindsDriftAndRivals(t *testing.T) {
 	east, west, b := clusters(t, kubernetes.Settings{Replicas: 2})
-	survey := actions.Move{From: "east", To: "west", Survey: true}
-	expect.Equal(t, b.plan(t, survey).Findings, nil)
+	expect.Equal(t, b.plan(t, checkWest).Findings, nil)
 
 	east.Put(standin.Workload{Resource: "deployments", Name: "api", Image: "api:2", Replicas: 1}, standin.Workload{Resource: "deployments", Name: "new", Replicas: 1})
 	west.Put(
 		standin.Workload{Resource: "deployments", Name: "api", Image: "api:1", AutoscalerFloor: 1, Labels: map[string]string{"scaledobject.keda.sh/name": "api"}},
 		standin.Workload{Resource: "deployments", Name: "batch", Labels: map[string]string{"kustomize.toolkit.fluxcd.io/name": "apps"}})
-	findings := b.plan(t, survey).Findings
+	findings := b.plan(t, checkWest).Findings
 	expect.Has(t, findings, "runs api:2 at east and would run api:1 at west", "deployment/new runs at east and is missing at west", "managed by Flux", "scaled by KEDA")
-	expect.Lacks(t, findings, "Warning:false")
+	expect.Lacks(t, findings, "Warning:false", "Cause:}")
 }
 
 func TestKubernetesRaisesAnAutoscalersFloor(t *testing.T) {
@@ -127,13 +141,7 @@ func TestKubernetesMirrorsTheBaseline(t *testing.T) {
 	expect.Has(t, b.plan(t, toWest).Findings, "no counts to mirror")
 	east.Put(standin.Workload{Resource: "deployments", Name: "api", Replicas: 7}, standin.Workload{Resource: "statefulsets", Name: "search", Replicas: 9})
 	west.Put(standin.Workload{Resource: "deployments", Name: "only-here"})
-	run := actions.Run{From: "east", To: "west"}
-	run.Begin(b.Plan)
-	var err error
-	run.Steps[0].Baseline, err = b.Plan[0].Step.(actions.Observer).Observe(t.Context(), "east")
-	expect.OK(t, err)
-	_, err = b.Execute(t.Context(), run)
-	expect.OK(t, err)
+	b.runFromBaseline(t)
 	expect.Equal(t, ready(west), [4]int32{7, 0, 5, 2})
 	expect.Equal(t, west.Get("only-here").Replicas, 1)
 }

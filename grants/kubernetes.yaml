@@ -1,5 +1,9 @@
 # Apply to both clusters, in the namespace of the kubernetes step:
 #   kubectl --context west -n production apply -f kubernetes.yaml
+# A site has one context, and so one account. For a step in another namespace, apply this there
+# too, and give that Role to the first namespace's account:
+#   kubectl --context west -n other create rolebinding failover-monitor-from-production \
+#     --role failover-monitor --serviceaccount production:failover-monitor
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -29,6 +33,14 @@ rules:
   - apiGroups: [autoscaling]
     resources: [horizontalpodautoscalers]
     verbs: [list, patch]
+  # A failover needs none of the rest. With it, check finds pods that would be refused
+  # or taken away, and a run says why pods do not start.
+  - apiGroups: [""]
+    resources: [pods, events, resourcequotas, limitranges, serviceaccounts]
+    verbs: [list]
+  - apiGroups: [keda.sh]
+    resources: [scaledobjects]
+    verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -39,5 +51,6 @@ roleRef:
   kind: Role
   name: failover-monitor
 subjects:
+  # Without a namespace, it is the account in the RoleBinding's own.
   - kind: ServiceAccount
     name: failover-monitor

@@ -14,7 +14,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"failover-monitor/actions"
-	"failover-monitor/internal/remote"
+	"failover-monitor/actions/internal/kube"
 )
 
 const (
@@ -37,7 +37,7 @@ func attemptOf(job batchv1.Job) int {
 func (s step) draft(ctx context.Context, move actions.Move, attempt int) (*batchv1.Job, error) {
 	meta, spec := s.manifest.ObjectMeta, s.manifest.Spec
 	if s.CronJob != "" {
-		cron, err := remote.Call(ctx, func(ctx context.Context) (*batchv1.CronJob, error) {
+		cron, err := kube.Call(ctx, func(ctx context.Context) (*batchv1.CronJob, error) {
 			return s.clients[move.To].CronJobs(s.Namespace).Get(ctx, s.CronJob, metav1.GetOptions{})
 		})
 		if err == nil && len(cron.Spec.JobTemplate.Spec.Template.Spec.Containers) == 0 {

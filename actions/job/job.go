@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	batchv1 "k8s.io/api/batch/v1"
@@ -20,7 +21,6 @@ import (
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/kube"
 	"failover-monitor/actions/internal/setup"
-	"failover-monitor/internal/remote"
 )
 
 // Settings is the step's table in the configuration. It takes Manifest or CronJob.
@@ -28,12 +28,14 @@ type Settings struct {
 	Namespace string `toml:"namespace" is:"required,word"`
 	Manifest  string `toml:"manifest" is:"path"`
 	CronJob   string `toml:"cronjob" is:"word"`
+	// StartTimeout is how long the cluster may keep the Job from starting. Zero leaves it the step's whole time.
+	StartTimeout time.Duration `toml:"start_timeout" default:"5m" is:"local"`
 }
 
 // Build implements actions.Settings.
 func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
 	var problems setup.Problems
-	st := step{Settings: *s, clients: map[string]*batchclient.BatchV1Client{}}
+	st := step{Settings: *s, clients: map[string]*batchclient.BatchV1Client{}, patience: &patience{limit: s.StartTimeout}}
 	if (s.Manifest == "") == (s.CronJob == "") {
 		problems.Addf("manifest", "the step runs either a manifest or a cronjob; set exactly one")
 	} else if s.Manifest != "" {
@@ -61,6 +63,11 @@ type step struct {
 	Settings
 	manifest batchv1.Job
 	clients  map[string]*batchclient.BatchV1Client
+	patience *patience
+}
+
+func (s step) namespace(site string) kube.Namespace {
+	return kube.Namespace{Name: s.Namespace, Site: site, Grant: "grants/kubernetes-job.yaml", Client: s.clients[site].RESTClient()}
 }
 
 func (step) Traits() actions.Traits {
@@ -69,7 +76,7 @@ func (step) Traits() actions.Traits {
 
 // begun lists the Jobs that this step has created in this run, oldest first.
 func (s step) begun(ctx context.Context, move actions.Move) ([]batchv1.Job, error) {
-	list, err := remote.Call(ctx, func(ctx context.Context) (*batchv1.JobList, error) {
+	list, err := kube.Call(ctx, func(ctx context.Context) (*batchv1.JobList, error) {
 		return s.clients[move.To].Jobs(s.Namespace).List(ctx, metav1.ListOptions{LabelSelector: ownerLabel + "=" + owner(move)})
 	})
 	if err != nil {
@@ -79,35 +86,11 @@ func (s step) begun(ctx context.Context, move actions.Move) ([]batchv1.Job, erro
 	return list.Items, nil
 }
 
-func (s step) create(ctx context.Context, move actions.Move, job *batchv1.Job, options metav1.CreateOptions) error {
-	_, err := remote.Call(ctx, func(ctx context.Context) (*batchv1.Job, error) {
-		return s.clients[move.To].Jobs(s.Namespace).Create(ctx, job, options)
-	})
-	if err != nil {
-		return fmt.Errorf("creating the Job %s at %s: %w", job.Name, move.To, err)
-	}
-	return nil
-}
-
-// Plan has the server admit the Job as a dry run, which tests the grant, the quota and the manifest.
-func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	_, err := s.begun(ctx, move)
-	var job *batchv1.Job
-	if err == nil {
-		job, err = s.draft(ctx, move, 1)
-	}
-	if err != nil {
-		return actions.Plan{}, err
-	}
-	plan := actions.Plan{Changes: []string{fmt.Sprintf("run a Job in %s with the image %s, and wait for it", s.Namespace, job.Spec.Template.Spec.Containers[0].Image)}}
-	return plan, s.create(ctx, move, job, metav1.CreateOptions{DryRun: []string{metav1.DryRunAll}})
-}
-
 // Apply adopts the Job that the run has begun. It replaces a failed one only when a person has reopened the run.
 func (s step) Apply(ctx context.Context, move actions.Move) error {
 	jobs, err := s.begun(ctx, move)
 	if err != nil {
-		return err
+		return s.patience.refused(err)
 	}
 	attempt := 1
 	if len(jobs) > 0 {
@@ -125,7 +108,13 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 		return err
 	}
 	move.Note(actions.Note{Text: fmt.Sprintf("%s/job/%s", s.Namespace, job.Name)})
-	return s.create(ctx, move, job, metav1.CreateOptions{})
+	_, err = kube.Call(ctx, func(ctx context.Context) (*batchv1.Job, error) {
+		return s.clients[move.To].Jobs(s.Namespace).Create(ctx, job, metav1.CreateOptions{})
+	})
+	if err != nil {
+		return fmt.Errorf("creating the Job %s at %s: %w", job.Name, move.To, err)
+	}
+	return nil
 }
 
 func (step) remember(move actions.Move, name string) error {
@@ -148,7 +137,7 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 		return "", actions.Permanent(fmt.Errorf("the Job %s failed (%s); read its logs, and resume to run a new one", move.Memo, why))
 	}
 	if _, complete := ended(jobs[i], batchv1.JobComplete); !complete {
-		return "", fmt.Errorf("waiting for the Job %s", move.Memo)
+		return "", s.waiting(ctx, move, jobs[i])
 	}
 	return fmt.Sprintf("the Job %s is complete", move.Memo), nil
 }
@@ -156,7 +145,7 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 func ended(job batchv1.Job, how batchv1.JobConditionType) (why string, ok bool) {
 	for _, c := range job.Status.Conditions {
 		if c.Type == how && c.Status == corev1.ConditionTrue {
-			return c.Reason, true
+			return strings.TrimSuffix(c.Reason+": "+c.Message, ": "), true
 		}
 	}
 	return "", false

@@ -9,7 +9,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 
-	"failover-monitor/internal/remote"
+	"failover-monitor/actions/internal/kube"
 )
 
 // autoscaler is a HorizontalPodAutoscaler.
@@ -25,8 +25,8 @@ func (a autoscaler) below(replicas int) bool { return a.name != "" && !a.keda &&
 
 // autoscalers returns them by the workload that each scales.
 func (c *cluster) autoscalers(ctx context.Context) (map[string]autoscaler, error) {
-	list, err := remote.Call(ctx, func(ctx context.Context) (*autoscalingv2.HorizontalPodAutoscalerList, error) {
-		return c.autoscaling.HorizontalPodAutoscalers(c.namespace).List(ctx, metav1.ListOptions{})
+	list, err := kube.Call(ctx, func(ctx context.Context) (*autoscalingv2.HorizontalPodAutoscalerList, error) {
+		return c.autoscaling.HorizontalPodAutoscalers(c.namespace.Name).List(ctx, metav1.ListOptions{})
 	})
 	if err != nil {
 		return nil, err
@@ -45,8 +45,8 @@ func (c *cluster) autoscalers(ctx context.Context) (map[string]autoscaler, error
 // raiseFloor takes the ceiling along if it must: the server refuses a floor above it.
 func (c *cluster) raiseFloor(ctx context.Context, a autoscaler, replicas int, options metav1.PatchOptions) error {
 	patch := body(options, fmt.Sprintf(`{"spec":{"minReplicas":%d,"maxReplicas":%d}}`, replicas, max(replicas, a.ceiling)))
-	_, err := remote.Call(ctx, func(ctx context.Context) (*autoscalingv2.HorizontalPodAutoscaler, error) {
-		return c.autoscaling.HorizontalPodAutoscalers(c.namespace).Patch(ctx, a.name, types.MergePatchType, patch, options)
+	_, err := kube.Call(ctx, func(ctx context.Context) (*autoscalingv2.HorizontalPodAutoscaler, error) {
+		return c.autoscaling.HorizontalPodAutoscalers(c.namespace.Name).Patch(ctx, a.name, types.MergePatchType, patch, options)
 	})
 	if err != nil {
 		return fmt.Errorf("raising the floor of the autoscaler %s: %w", a.name, err)

@@ -4,7 +4,6 @@ package kubernetes
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -60,36 +59,12 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 type step struct {
 	Settings
 	clusters map[string]*cluster
-	// mirrored is the baseline of the move at hand.
-	mirrored map[string]int
+	// baseline is that of the move at hand.
+	baseline baseline
 }
 
 func (step) Traits() actions.Traits {
 	return actions.Traits{Role: actions.Prepare, Timeout: 5 * time.Minute, Audited: true}
-}
-
-// Observe implements actions.Observer.
-func (s step) Observe(ctx context.Context, site string) (json.RawMessage, error) {
-	if !s.Mirror {
-		return nil, nil
-	}
-	all, err := s.clusters[site].list(ctx, s.Selector)
-	if err != nil {
-		return nil, err
-	}
-	counts := map[string]int{}
-	for _, w := range all {
-		counts[w.String()] = w.replicas
-	}
-	return json.Marshal(counts)
-}
-
-// during returns the step as it applies to a move.
-func (s step) during(move actions.Move) step {
-	if s.Mirror {
-		_ = json.Unmarshal(move.Baseline, &s.mirrored) // Without one, Replicas applies.
-	}
-	return s
 }
 
 // want returns how many replicas of w the new site needs.
@@ -99,41 +74,51 @@ func (s step) want(w workload) int {
 			return count
 		}
 	}
-	if count, ok := s.mirrored[w.String()]; ok {
+	if count, ok := s.baseline[w.String()]; ok && s.Mirror {
 		return count
 	}
 	return s.Replicas
 }
 
-// survey lists a site's workloads that the step manages, and says which it expected and did not find.
-func (s step) survey(ctx context.Context, site string) (managed []workload, absent []string, err error) {
-	var all []workload
+// sight is a site's workloads.
+type sight struct {
+	// managed are those of all that the step scales.
+	all, managed []workload
+	// absent names what the step expected and did not find.
+	absent []string
+	// blind is the refusal to list autoscalers. It is no reason to leave the site at zero.
+	blind error
+}
+
+func (s step) survey(ctx context.Context, site string) (sight, error) {
+	var v sight
 	var autoscalers map[string]autoscaler
-	err = remote.Together(func() (err error) {
-		all, err = s.clusters[site].list(ctx, s.Selector)
+	err := remote.Together(func() (err error) {
+		v.all, err = s.clusters[site].list(ctx, metav1.ListOptions{LabelSelector: s.Selector})
 		return err
 	}, func() (err error) {
 		if autoscalers, err = s.clusters[site].autoscalers(ctx); remote.Refused(err) {
-			return nil // Not being allowed to see them is no reason to leave the site at zero. Plan warns of it.
+			v.blind, err = err, nil
 		}
 		return err
 	})
 	if err != nil {
-		return nil, nil, fmt.Errorf("listing workloads in %s at %s: %w", s.Namespace, site, err)
+		return sight{}, fmt.Errorf("listing workloads in %s at %s: %w", s.Namespace, site, err)
 	}
-	for i, w := range all {
-		all[i].autoscaler = autoscalers[w.String()]
-	}
-	for _, name := range slices.Sorted(maps.Keys(s.Workloads)) {
-		if s.Workloads[name] > 0 && !slices.ContainsFunc(all, func(w workload) bool { return w.name == name || w.String() == name }) {
-			absent = append(absent, name)
+	for _, w := range v.all {
+		if w.autoscaler = autoscalers[w.String()]; s.want(w) > 0 {
+			v.managed = append(v.managed, w)
 		}
 	}
-	managed = slices.DeleteFunc(all, func(w workload) bool { return s.want(w) == 0 })
-	if len(managed)+len(absent) == 0 {
-		absent = []string{"any Deployment or StatefulSet"}
+	for _, name := range slices.Sorted(maps.Keys(s.Workloads)) {
+		if s.Workloads[name] > 0 && !slices.ContainsFunc(v.all, func(w workload) bool { return w.name == name || w.String() == name }) {
+			v.absent = append(v.absent, name)
+		}
 	}
-	return managed, absent, nil
+	if len(v.managed)+len(v.absent) == 0 {
+		v.absent = []string{"any Deployment or StatefulSet"}
+	}
+	return v, nil
 }
 
 // short returns the workloads whose count or floor is too low.
@@ -172,34 +157,38 @@ func (s step) cannotFind(absent []string, site string) string {
 
 func (s step) Apply(ctx context.Context, move actions.Move) error {
 	s = s.during(move)
-	managed, _, err := s.survey(ctx, move.To)
+	to, err := s.survey(ctx, move.To)
 	if err != nil {
 		return err
 	}
-	short := s.short(managed)
+	short := s.short(to.managed)
 	note.Each(move, short, s.describe)
 	return remote.Each(short, func(_ int, w workload) error { return s.raise(ctx, s.clusters[move.To], w, metav1.PatchOptions{}) })
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	s = s.during(move)
-	managed, absent, err := s.survey(ctx, move.To)
+	to, err := s.survey(ctx, move.To)
 	if err != nil {
 		return "", err
 	}
-	var waiting []string
+	if s.oneCluster(move, to) {
+		finding := oneClusterFinding(move)
+		return "", actions.Permanent(fmt.Errorf("%s. %s", finding.Text, finding.Cure))
+	}
+	var waiting []workload
 	ready := 0
-	for _, w := range managed {
+	for _, w := range to.managed {
 		ready += w.ready
 		if w.replicas < s.want(w) || w.ready < s.want(w) || w.autoscaler.below(s.want(w)) {
-			waiting = append(waiting, fmt.Sprintf("%s (%d of %d ready)", w, w.ready, s.want(w)))
+			waiting = append(waiting, w)
 		}
 	}
 	if len(waiting) > 0 {
-		return "", fmt.Errorf("waiting for %s", strings.Join(waiting, ", "))
+		return "", fmt.Errorf("waiting for %s", strings.Join(s.waitingFor(ctx, move, waiting), ", "))
 	}
-	if len(absent) > 0 {
-		return "", actions.Permanent(fmt.Errorf("%s; deploy it there (any other workloads are ready)", s.cannotFind(absent, move.To)))
+	if len(to.absent) > 0 {
+		return "", actions.Permanent(fmt.Errorf("%s; deploy it there (any other workloads are ready)", s.cannotFind(to.absent, move.To)))
 	}
-	return fmt.Sprintf("every workload (%d) in %s is ready, with %d replicas in all", len(managed), s.Namespace, ready), nil
+	return fmt.Sprintf("every workload (%d) in %s is ready, with %d replicas in all", len(to.managed), s.Namespace, ready), nil
 }

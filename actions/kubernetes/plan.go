@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -14,79 +13,90 @@ import (
 
 func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
 	s = s.during(move)
-	managed, absent, err := s.survey(ctx, move.To)
+	to, err := s.survey(ctx, move.To)
 	if err != nil {
 		return actions.Plan{}, err
 	}
 	var plan actions.Plan
-	for _, w := range managed {
+	for _, w := range to.managed {
 		if len(s.short([]workload{w})) > 0 {
 			plan.Changes = append(plan.Changes, s.describe(w))
 		} else {
 			plan.Facts = append(plan.Facts, fmt.Sprintf("%s/%s: %d already", s.Namespace, w, w.replicas))
 		}
 	}
-	if len(absent) > 0 {
+	for _, name := range to.absent {
 		plan.Findings = append(plan.Findings, actions.Finding{
-			Text: s.cannotFind(absent, move.To), Cure: "Deploy it there with zero replicas, or correct the step.",
+			Cause: "absent/" + name, Text: s.cannotFind([]string{name}, move.To), Cure: "Deploy it there with zero replicas, or correct the step.",
 		})
 	}
-	err = remote.Each(s.short(managed), func(_ int, w workload) error {
+	applyGrant := "Apply " + grant + " at " + move.To + "."
+	err = remote.Each(s.short(to.managed), func(_ int, w workload) error {
 		return s.raise(ctx, s.clusters[move.To], w, metav1.PatchOptions{DryRun: []string{metav1.DryRunAll}})
 	})
 	if remote.Refused(err) {
-		plan.Findings, err = append(plan.Findings, actions.Finding{Text: err.Error(), Cure: "Apply grants/kubernetes.yaml at " + move.To + "."}), nil
+		plan.Findings, err = append(plan.Findings, actions.Finding{Cause: "may-not-scale", Text: err.Error(), Cure: applyGrant}), nil
 	}
-	if s.Mirror && s.mirrored == nil {
-		plan.Findings = append(plan.Findings, warning(fmt.Sprintf("%s has not been seen while healthy, so there are no counts to mirror", move.From),
+	if s.Mirror && !s.baseline.hasCounts() {
+		plan.Findings = append(plan.Findings, warning("no-counts", fmt.Sprintf("%s has not been seen while healthy, so there are no counts to mirror", move.From),
 			"Check access to that cluster. Until then replicas applies."))
 	}
+	s.foresee(ctx, &plan, move.To, to.managed)
+	same := s.oneCluster(move, to)
 	if move.Survey {
-		if _, err := s.clusters[move.To].autoscalers(ctx); err != nil {
-			plan.Findings = append(plan.Findings, warning("an autoscaler could undo the scale-up unseen: "+err.Error(), "Apply grants/kubernetes.yaml at "+move.To+"."))
+		if to.blind != nil {
+			plan.Findings = append(plan.Findings, warning("autoscalers", "an autoscaler could undo the scale-up unseen: "+to.blind.Error(), applyGrant))
 		}
-		plan.Findings = slices.Concat(plan.Findings, s.drift(ctx, move, managed), s.rivals(move.To, managed))
+		from, err := s.survey(ctx, move.From)
+		if err != nil {
+			plan.Findings = append(plan.Findings, warning("compare", "cannot compare the sites: "+err.Error(), "Repair access to that cluster; a failback needs it."))
+		}
+		same = same || slices.ContainsFunc(from.all, func(a workload) bool {
+			return a.uid != "" && slices.ContainsFunc(to.all, func(b workload) bool { return a.uid == b.uid })
+		})
+		plan.Findings = slices.Concat(plan.Findings, s.drift(move, from.managed, to.managed), rivals(move.To, to.managed))
+	}
+	if same {
+		plan.Findings = append(plan.Findings, oneClusterFinding(move))
 	}
 	return plan, err
 }
 
-func warning(text, cure string) actions.Finding {
-	return actions.Finding{Warning: true, Text: text, Cure: cure}
+func warning(cause, text, cure string) actions.Finding {
+	return actions.Finding{Warning: true, Cause: cause, Text: text, Cure: cure}
 }
 
 // drift finds what the active site runs that the standby would not.
-func (s step) drift(ctx context.Context, move actions.Move, standby []workload) []actions.Finding {
-	active, _, err := s.survey(ctx, move.From)
-	if err != nil {
-		return []actions.Finding{warning("cannot compare the sites: "+err.Error(), "Repair access to that cluster; a failback needs it.")}
-	}
-	var findings []actions.Finding
+func (s step) drift(move actions.Move, active, standby []workload) (findings []actions.Finding) {
 	for _, w := range active {
+		if w.replicas == 0 {
+			continue
+		}
 		i := slices.IndexFunc(standby, func(twin workload) bool { return twin.String() == w.String() })
-		switch {
-		case w.replicas == 0:
-		case i < 0:
-			findings = append(findings, warning(fmt.Sprintf("%s runs at %s and is missing at %s", w, move.From, move.To),
+		if i < 0 {
+			findings = append(findings, warning("missing/"+w.String(), fmt.Sprintf("%s runs at %s and is missing at %s", w, move.From, move.To),
 				"Deploy it there with zero replicas, or give it 0 in workloads."))
-		case !slices.Equal(w.images, standby[i].images):
-			findings = append(findings, warning(fmt.Sprintf("%s runs %s at %s and would run %s at %s",
-				w, strings.Join(w.images, ", "), move.From, strings.Join(standby[i].images, ", "), move.To), "Deploy every release to both sites."))
+			continue
+		}
+		twin := standby[i]
+		if w.images() != twin.images() {
+			findings = append(findings, warning("images/"+w.String(), fmt.Sprintf("%s runs %s at %s and would run %s at %s", w, w.images(), move.From, twin.images(), move.To),
+				"Deploy every release to both sites."))
+		}
+		if count := max(twin.replicas, s.want(twin), twin.autoscaler.floor); 2*count < w.replicas {
+			findings = append(findings, warning("few/"+w.String(), fmt.Sprintf("%s runs %d replicas at %s and would come up with %d at %s", w, w.replicas, move.From, count, move.To),
+				"Raise its count in workloads, or set mirror = true."))
 		}
 	}
 	return findings
 }
 
 // rivals finds controllers that may undo a scale-up.
-func (s step) rivals(site string, managed []workload) []actions.Finding {
-	var findings []actions.Finding
+func rivals(site string, managed []workload) (findings []actions.Finding) {
 	for _, w := range managed {
 		if w.controller != "" {
-			findings = append(findings, warning(fmt.Sprintf("%s at %s is managed by %s, which may undo a scale-up", w, site, w.controller),
+			findings = append(findings, warning("managed/"+w.String(), fmt.Sprintf("%s at %s is managed by %s, which may undo a scale-up", w, site, w.controller),
 				"Leave replicas out of its manifest, or have the controller ignore that field."))
-		}
-		if w.autoscaler.keda {
-			findings = append(findings, warning(fmt.Sprintf("%s at %s is scaled by KEDA, which may take it back to zero", w, site),
-				"Give its ScaledObject a trigger that is active after a failover."))
 		}
 	}
 	return findings

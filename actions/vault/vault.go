@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"failover-monitor/actions"
@@ -53,31 +54,70 @@ func (step) Traits() actions.Traits {
 }
 
 func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	found, err := s.Verify(ctx, move)
+	server, found, err := s.look(ctx, move.To)
 	if err != nil {
 		return actions.Plan{Findings: []actions.Finding{{
-			Text: err.Error(), Cure: "The failover would go on, but workloads that need Vault would not start. See runbooks/sealed-vault.md.",
+			Cause: cause(err), Text: err.Error(), Cure: "The failover would go on, but workloads that need Vault would not start. See runbooks/sealed-vault.md.",
 		}}}, ctx.Err()
 	}
-	return actions.Plan{Facts: []string{found}}, nil
+	plan := actions.Plan{Facts: []string{found}, Unproven: []string{"that the workloads' own logins and secrets are in the Vault at " + move.To}}
+	if !s.login {
+		plan.Unproven = append(plan.Unproven, "that it serves a request (a login needs role_id and secret_id)")
+	}
+	if move.Survey {
+		s.compare(ctx, &plan, move, server)
+	}
+	return plan, nil
+}
+
+func cause(err error) string {
+	if unusable, ok := errors.AsType[*vaultclient.Unusable](err); ok {
+		return unusable.State
+	}
+	if errors.Is(err, vaultclient.ErrRejected) {
+		return "rejected"
+	}
+	return "unreachable"
+}
+
+// compare finds one Vault written for both sites. That is only a warning: it may run
+// outside both or across them, and a Vault restored from the other's snapshot has its ID.
+func (s step) compare(ctx context.Context, plan *actions.Plan, move actions.Move, to vaultclient.Server) {
+	from, err := s.clients[move.From].Usable(ctx)
+	if err == nil && (from.Cluster == "" || to.Cluster == "") {
+		err = errors.New("one does not give its cluster ID")
+	}
+	switch {
+	case s.clients[move.From].Address() == s.clients[move.To].Address(), err == nil && from.Cluster == to.Cluster:
+		plan.Findings = append(plan.Findings, actions.Finding{
+			Warning: true, Cause: "one-vault", Text: fmt.Sprintf("the vault addresses of %s and %s lead to one Vault cluster, or to copies of one", move.From, move.To),
+			Cure: fmt.Sprintf("Give %s the address of its own Vault, unless this one outlives the loss of %s.", move.To, move.From),
+		})
+	case err != nil:
+		plan.Unproven = append(plan.Unproven, fmt.Sprintf("that each site has its own Vault (%s)", err))
+	}
 }
 
 func (step) Apply(context.Context, actions.Move) error { return nil }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
-	client := s.clients[move.To]
-	version, err := client.Usable(ctx)
-	if err != nil {
-		return "", err
+	_, found, err := s.look(ctx, move.To)
+	return found, err
+}
+
+func (s step) look(ctx context.Context, site string) (server vaultclient.Server, found string, err error) {
+	client := s.clients[site]
+	if server, err = client.Usable(ctx); err != nil {
+		return server, "", err
 	}
-	found := fmt.Sprintf("Vault %s at %s is unsealed", version, client.Address())
+	found = fmt.Sprintf("%s at %s is unsealed", strings.TrimSpace("Vault "+server.Version), client.Address())
 	if !s.login {
-		return found, nil
+		return server, found, nil
 	}
 	session, err := client.Login(ctx)
 	if err != nil {
-		return "", err
+		return server, "", err
 	}
 	session.Close(ctx)
-	return found + " and accepts the AppRole login", nil
+	return server, found + " and accepts the AppRole login", nil
 }

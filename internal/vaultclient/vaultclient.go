@@ -3,7 +3,6 @@ package vaultclient
 
 import (
 	"context"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -47,12 +46,11 @@ type Client struct {
 
 // New returns a client that no VAULT_* variable can redirect or weaken.
 func New(address string, role Role) (*Client, error) {
-	transport := remote.Transport()
-	transport.TLSClientConfig = new(tls.Config)
-	if err := tlsfiles.Load(transport.TLSClientConfig, role.CAFile, "", ""); err != nil {
+	files, err := tlsfiles.NewClient(role.CAFile, "", "")
+	if err != nil {
 		return nil, err
 	}
-	client, err := api.NewClient(&api.Config{Address: address, HttpClient: remote.Client(transport), MaxRetries: 0})
+	client, err := api.NewClient(&api.Config{Address: address, HttpClient: remote.Client(files.Transport(remote.Transport())), MaxRetries: 0})
 	if err != nil {
 		return nil, fmt.Errorf("%w; correct or unset the VAULT_* variable", err)
 	}
@@ -64,25 +62,46 @@ func New(address string, role Role) (*Client, error) {
 // Address is the server's URL.
 func (c *Client) Address() string { return c.api.Address() }
 
-// Usable returns the server's version, or an error if it cannot serve requests.
-// A sealed server is a permanent failure: only a person can cure it.
-func (c *Client) Usable(ctx context.Context) (string, error) {
+// Server is what a Vault says it is.
+type Server struct {
+	// Version is empty if the listener hides it.
+	Version string
+	// Cluster is the same for all nodes of one Vault.
+	Cluster string
+}
+
+// Unusable is the error of a Vault that answers, and cannot serve requests.
+type Unusable struct {
+	// State is a word for why.
+	State string
+	text  string
+}
+
+func (u *Unusable) Error() string { return u.text }
+
+// Usable describes the server, or fails if it cannot serve requests. What only a person can cure is a permanent failure.
+func (c *Client) Usable(ctx context.Context) (Server, error) {
 	health, err := remote.Call(ctx, c.api.Sys().HealthWithContext)
+	unusable := func(state, text string) error { return &Unusable{state, "Vault at " + c.Address() + " " + text} }
 	switch {
 	case err != nil:
-		return "", fmt.Errorf("Vault at %s: %w", c.Address(), short(err))
-	case health.Version == "":
-		return "", fmt.Errorf("the answer from %s is not a Vault's health", c.Address())
+		err = fmt.Errorf("Vault at %s: %w", c.Address(), short(err))
+	case !health.Initialized && !health.Sealed: // A Vault is sealed until it is initialised.
+		err = fmt.Errorf("the answer from %s is not a Vault's health", c.Address())
 	case !health.Initialized:
-		err = errors.New("is not initialised")
+		err = actions.Permanent(unusable("uninitialised", "is not initialised"))
+	case health.RemovedFromCluster != nil && *health.RemovedFromCluster: // It seals itself too, and unsealing is no cure.
+		err = actions.Permanent(unusable("removed", "was removed from its cluster; use the address of a member"))
 	case health.Sealed:
-		err = errors.New("is sealed; a person must unseal it (vault operator unseal)")
+		err = actions.Permanent(unusable("sealed", "is sealed; a person must unseal it (vault operator unseal)"))
 	case health.ReplicationDRMode == "secondary":
-		err = errors.New("is a disaster-recovery secondary; a person must promote it")
+		err = actions.Permanent(unusable("dr-secondary", "is a disaster-recovery secondary; a person must promote it"))
+	case health.HAConnectionHealthy != nil && !*health.HAConnectionHealthy: // An election may cure it.
+		err = unusable("cut-off", "is a standby that is cut off from the active node; see whether its cluster has a quorum")
 	default:
-		return health.Version, nil
+		return Server{health.Version, health.ClusterID}, nil
 	}
-	return "", actions.Permanent(fmt.Errorf("Vault at %s %w", c.Address(), err))
+	return Server{}, err
 }
 
 // Session is a login.

@@ -1,7 +1,9 @@
 package standin
 
 import (
+	"cmp"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"slices"
 
@@ -56,6 +58,13 @@ func (k *Kubernetes) EndJobs(how batchv1.JobConditionType) {
 	k.jobs = slices.DeleteFunc(k.jobs, func(job batchv1.Job) bool { return job.Spec.TTLSecondsAfterFinished != nil })
 }
 
+// startJob gives a Job its pod, if that is admitted. A refusal does not show in the Job's status.
+func (k *Kubernetes) startJob(job *batchv1.Job) {
+	if job.Status.Active == 0 && k.admit(job.Name, job.Spec.Template.Spec.DeepCopy()) == nil {
+		job.Status.Active = 1
+	}
+}
+
 func (k *Kubernetes) listJobs(w http.ResponseWriter, r *http.Request) {
 	selector, err := labels.Parse(r.URL.Query().Get("labelSelector"))
 	if err != nil {
@@ -79,7 +88,13 @@ func (k *Kubernetes) createJob(w http.ResponseWriter, r *http.Request) {
 	case slices.ContainsFunc(k.jobs, func(other batchv1.Job) bool { return other.Name == job.Name }):
 		fail(w, apierrors.NewAlreadyExists(batchv1.Resource("jobs"), job.Name))
 	default:
+		if level := cmp.Or(k.admission.Warn, k.admission.Enforce); level != "" {
+			w.Header().Set("Warning", fmt.Sprintf("299 - %q", "would violate "+podSecurity(level)))
+		}
 		if !r.URL.Query().Has("dryRun") {
+			job.UID = k.uid("jobs", job.Name)
+			job.Spec.Selector = &metav1.LabelSelector{MatchLabels: map[string]string{batchv1.ControllerUidLabel: string(job.UID)}}
+			k.startJob(&job)
 			k.jobs = append(k.jobs, job)
 		}
 		writeJSON(w, http.StatusCreated, job)

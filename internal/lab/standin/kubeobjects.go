@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 
+	appsv1 "k8s.io/api/apps/v1"
 	autoscalingv2 "k8s.io/api/autoscaling/v2"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -21,13 +22,17 @@ type object struct {
 	metav1.TypeMeta
 	Metadata metav1.ObjectMeta `json:"metadata"`
 	Spec     struct {
-		Replicas int32                  `json:"replicas"`
-		Template corev1.PodTemplateSpec `json:"template"`
+		Replicas int32                          `json:"replicas"`
+		Template corev1.PodTemplateSpec         `json:"template"`
+		Selector metav1.LabelSelector           `json:"selector"`
+		Paused   bool                           `json:"paused,omitempty"`
+		Claims   []corev1.PersistentVolumeClaim `json:"volumeClaimTemplates,omitempty"`
 	} `json:"spec"`
 	Status struct {
-		ObservedGeneration int64 `json:"observedGeneration"`
-		Replicas           int32 `json:"replicas,omitempty"`
-		ReadyReplicas      int32 `json:"readyReplicas,omitempty"`
+		ObservedGeneration int64                        `json:"observedGeneration"`
+		Replicas           int32                        `json:"replicas,omitempty"`
+		ReadyReplicas      int32                        `json:"readyReplicas,omitempty"`
+		Conditions         []appsv1.DeploymentCondition `json:"conditions,omitempty"`
 	} `json:"status"`
 }
 
@@ -39,9 +44,23 @@ type objectList struct {
 
 func (w Workload) object() object {
 	o := object{TypeMeta: metav1.TypeMeta{Kind: kindOf[w.Resource], APIVersion: "apps/v1"}, Metadata: w.meta()}
-	o.Spec.Replicas, o.Spec.Template.Spec.Containers = w.Replicas, []corev1.Container{{Name: w.Name, Image: w.Image}}
-	o.Status.ObservedGeneration, o.Status.Replicas, o.Status.ReadyReplicas = w.generation, w.Replicas, w.Ready()
+	o.Spec.Replicas, o.Spec.Template, o.Spec.Paused = w.Replicas, w.template(), w.Paused
+	o.Spec.Selector.MatchLabels = o.Spec.Template.Labels
+	if w.Resource == "statefulsets" {
+		o.Spec.Claims = []corev1.PersistentVolumeClaim{{ObjectMeta: metav1.ObjectMeta{Name: "data"}}}
+		o.Spec.Template.Spec.Containers[0].VolumeMounts = []corev1.VolumeMount{{Name: "data", MountPath: "/data"}}
+	} else if w.refusal != "" { // A StatefulSet tells of it only in an event.
+		o.Status.Conditions = []appsv1.DeploymentCondition{{Type: appsv1.DeploymentReplicaFailure, Status: corev1.ConditionTrue, Reason: "FailedCreate", Message: w.refusal}}
+	}
+	o.Status.ObservedGeneration, o.Status.Replicas, o.Status.ReadyReplicas = w.generation, w.pods, w.Ready()
 	return o
+}
+
+func (w Workload) template() corev1.PodTemplateSpec {
+	return corev1.PodTemplateSpec{
+		ObjectMeta: metav1.ObjectMeta{Labels: map[string]string{"app": w.Name}},
+		Spec:       corev1.PodSpec{ServiceAccountName: w.ServiceAccount, Containers: []corev1.Container{{Name: w.Name, Image: w.Image, Resources: w.Resources}}},
+	}
 }
 
 func listOf(resource string, workloads []*Workload) objectList {

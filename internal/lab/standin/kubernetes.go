@@ -1,10 +1,10 @@
 package standin
 
 import (
-	"bytes"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
-	"fmt"
+	"maps"
 	"net/http"
 	"slices"
 	"strconv"
@@ -13,19 +13,20 @@ import (
 
 	autoscalingv1 "k8s.io/api/autoscaling/v1"
 	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
 	rbacv1 "k8s.io/api/rbac/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/apimachinery/pkg/runtime/schema"
-	"sigs.k8s.io/yaml"
+	"k8s.io/apimachinery/pkg/types"
 )
 
 // Namespace is where the workloads and the monitor's Role are.
 const Namespace = "production"
 
 // Kubernetes stands in for an API server with Deployments and StatefulSets. The
-// monitor's token has the Roles in grants/kubernetes*.yaml, and the admin's may do anything.
+// monitor's token has grants/kubernetes.yaml and kubernetes-job.yaml, and the admin's may do anything.
 type Kubernetes struct {
 	Service
 	monitorToken, adminToken string
@@ -33,6 +34,10 @@ type Kubernetes struct {
 	workloads                []*Workload
 	jobs                     []batchv1.Job
 	cronJobs                 map[string]batchv1.CronJob
+	admission                Admission
+	stalls                   map[string]corev1.ContainerStateWaiting
+	// id makes the UIDs of its objects its own.
+	id string
 }
 
 // Workload is a Deployment or a StatefulSet.
@@ -48,6 +53,20 @@ type Workload struct {
 	// With no load, the autoscaler takes the workload to its floor as soon as it leaves zero.
 	AutoscalerFloor, AutoscalerCeiling int32
 
+	// Paused is a Deployment's. One that is also Unborn was created so, and has no ReplicaSet.
+	Paused, Unborn bool
+	// Deleting is a deletion that waits on a finalizer.
+	Deleting       bool
+	Annotations    map[string]string
+	Resources      corev1.ResourceRequirements
+	ServiceAccount string
+	ScaledObject   *ScaledObject
+
+	uid types.UID
+	// pods is how many exist, and refusal why there are no more.
+	pods        int32
+	refusal     string
+	stalled     bool
 	generation  int64
 	scaledAt    time.Time
 	readyBefore int32
@@ -55,21 +74,22 @@ type Workload struct {
 
 // Ready returns how many pods are ready now.
 func (w Workload) Ready() int32 {
-	if time.Since(w.scaledAt) < w.StartUp {
-		return min(w.readyBefore, w.Replicas)
+	switch {
+	case w.stalled:
+		return 0
+	case time.Since(w.scaledAt) < w.StartUp:
+		return min(w.readyBefore, w.pods)
 	}
-	return w.Replicas
+	return w.pods
 }
 
 // NewKubernetes returns a cluster with no workloads.
 func NewKubernetes(monitorToken, adminToken string) *Kubernetes {
-	k := &Kubernetes{monitorToken: monitorToken, adminToken: adminToken}
-	for document := range bytes.SplitSeq(slices.Concat(grant("kubernetes.yaml"), []byte("\n---\n"), grant("kubernetes-job.yaml")), []byte("\n---\n")) {
-		var role rbacv1.Role
-		if yaml.Unmarshal(document, &role) == nil && role.Kind == "Role" {
-			k.rules = append(k.rules, role.Rules...)
-		}
-	}
+	k := &Kubernetes{monitorToken: monitorToken, adminToken: adminToken, id: rand.Text(), stalls: map[string]corev1.ContainerStateWaiting{}}
+	k.Grant(grant("kubernetes.yaml"), grant("kubernetes-job.yaml"))
+	k.core()
+	k.mux.HandleFunc("POST /apis/authorization.k8s.io/v1/selfsubjectaccessreviews", k.review)
+	k.mux.HandleFunc("GET /apis/keda.sh/v1alpha1/namespaces/{namespace}/{resource}", k.authorize("keda.sh", "list", "", k.scaledObjects))
 	k.batch()
 	k.discovery()
 	const apps = "/apis/apps/v1/namespaces/{namespace}/{resource}"
@@ -89,7 +109,9 @@ func (k *Kubernetes) Put(workloads ...Workload) {
 	defer k.mu.Unlock()
 	for _, w := range workloads {
 		w.generation, w.scaledAt = w.generation+1, time.Time{}
+		w.uid = k.uid(w.Resource, w.Name)
 		k.workloads = append(slices.DeleteFunc(k.workloads, func(old *Workload) bool { return old.Name == w.Name && old.Resource == w.Resource }), &w)
+		k.reconcile(&w)
 	}
 }
 
@@ -105,37 +127,14 @@ func (k *Kubernetes) Get(name string) Workload {
 	return Workload{}
 }
 
-// Revoke takes a verb out of the monitor's Role.
-func (k *Kubernetes) Revoke(verb string) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	for i, rule := range k.rules {
-		k.rules[i].Verbs = slices.DeleteFunc(rule.Verbs, func(v string) bool { return v == verb })
-	}
-}
-
 func fail(w http.ResponseWriter, err *apierrors.StatusError) {
 	status := err.Status()
 	status.TypeMeta = metav1.TypeMeta{Kind: "Status", APIVersion: "v1"}
 	writeJSON(w, int(status.Code), status)
 }
 
-func (k *Kubernetes) authorize(group, verb, subresource string, next http.HandlerFunc) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		resource := r.PathValue("resource") + subresource
-		granted := r.PathValue("namespace") == Namespace && slices.ContainsFunc(k.rules, func(rule rbacv1.PolicyRule) bool {
-			return slices.Contains(rule.APIGroups, group) && slices.Contains(rule.Resources, resource) && slices.Contains(rule.Verbs, verb)
-		})
-		switch token := bearer(r); {
-		case token == k.adminToken, token == k.monitorToken && granted:
-			next(w, r)
-		case token == k.monitorToken:
-			fail(w, apierrors.NewForbidden(schema.GroupResource{Group: group, Resource: r.PathValue("resource")}, r.PathValue("name"),
-				fmt.Errorf("the service account cannot %s resource %q in the namespace %q", verb, resource, r.PathValue("namespace"))))
-		default:
-			fail(w, apierrors.NewUnauthorized("Unauthorized"))
-		}
-	}
+func (k *Kubernetes) uid(resource, name string) types.UID {
+	return types.UID(k.id + "-" + resource + "-" + name)
 }
 
 func (k *Kubernetes) in(r *http.Request) []*Workload {
@@ -200,7 +199,11 @@ func (k *Kubernetes) scale(w http.ResponseWriter, r *http.Request, workload *Wor
 		if workload.AutoscalerFloor > 0 && workload.Replicas > 0 {
 			workload.Replicas = workload.AutoscalerFloor
 		}
+		if workload.ScaledObject != nil {
+			workload.Replicas = workload.ScaledObject.settle(workload.Replicas)
+		}
 		workload.generation++
+		k.reconcile(workload)
 		scale = workload.scale()
 	}
 	writeJSON(w, http.StatusOK, scale)
@@ -209,7 +212,16 @@ func (k *Kubernetes) scale(w http.ResponseWriter, r *http.Request, workload *Wor
 func (w Workload) meta() metav1.ObjectMeta {
 	// The version moves with the status too, as the real one does.
 	version := strconv.FormatInt(w.generation*1000+int64(w.Ready()), 10)
-	return metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, Labels: w.Labels, Generation: w.generation, ResourceVersion: version}
+	meta := metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, UID: w.uid, Labels: w.Labels, Generation: w.generation, ResourceVersion: version}
+	meta.Annotations = map[string]string{}
+	maps.Copy(meta.Annotations, w.Annotations)
+	if w.Resource == "deployments" && !w.Unborn {
+		meta.Annotations["deployment.kubernetes.io/revision"] = "1"
+	}
+	if w.Deleting {
+		meta.DeletionTimestamp = new(metav1.Now())
+	}
+	return meta
 }
 
 func (w Workload) scale() autoscalingv1.Scale {

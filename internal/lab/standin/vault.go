@@ -1,6 +1,7 @@
 package standin
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"maps"
@@ -21,6 +22,8 @@ type Vault struct {
 	Service
 	roleID, secretID string
 	sealed           bool
+	node             VaultNode
+	clusterID        string
 	failedLogins     int
 	tokens           map[string]bool
 	secrets          map[string]map[string]string
@@ -28,7 +31,7 @@ type Vault struct {
 
 // NewVault returns an unsealed Vault with one role.
 func NewVault(roleID, secretID string) *Vault {
-	v := &Vault{roleID: roleID, secretID: secretID, tokens: map[string]bool{}, secrets: map[string]map[string]string{}}
+	v := &Vault{roleID: roleID, secretID: secretID, clusterID: rand.Text(), tokens: map[string]bool{}, secrets: map[string]map[string]string{}}
 	v.mux.HandleFunc("GET /v1/sys/health", v.health)
 	v.mux.HandleFunc("GET /v1/sys/seal-status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, http.StatusOK, v.state()) })
 	v.mux.HandleFunc("/v1/", v.logical)
@@ -40,6 +43,35 @@ func (v *Vault) Seal(sealed bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.sealed = sealed
+}
+
+// VaultNode is how the node that answers differs from an active one with a plain listener.
+type VaultNode struct {
+	// CutOff is a Standby that has lost the active node. Removed is one that was taken out of the cluster.
+	Standby, CutOff, Removed bool
+	// Redacted is a listener with redact_version.
+	Redacted bool
+}
+
+// SetNode changes the node that answers.
+func (v *Vault) SetNode(node VaultNode) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.node = node
+}
+
+// Configure is an operator's write to the role failover-monitor or below it. What it is not given, it makes up.
+func (v *Vault) Configure(path string, values map[string]string) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	switch strings.TrimPrefix(path, "auth/approle/role/failover-monitor") {
+	case "":
+		v.roleID = cmp.Or(values["role_id"], v.roleID, rand.Text())
+	case "/secret-id":
+		v.secretID = rand.Text()
+	case "/custom-secret-id":
+		v.secretID = values["secret_id"]
+	}
 }
 
 // Put writes the secret at secret/path.
@@ -61,17 +93,39 @@ type vaultState struct {
 	Sealed      bool   `json:"sealed"`
 	Standby     bool   `json:"standby"`
 	Version     string `json:"version"`
+	ClusterID   string `json:"cluster_id,omitempty"`
+	Removed     bool   `json:"removed_from_cluster"`
+	Connected   *bool  `json:"ha_connection_healthy,omitempty"`
 }
 
-func (v *Vault) state() vaultState { return vaultState{true, v.sealed, v.sealed, "1.20.0"} }
+func (v *Vault) state() vaultState {
+	state := vaultState{Initialized: true, Sealed: v.sealed, Standby: v.sealed || v.node.Standby || v.node.CutOff, Removed: v.node.Removed}
+	if !v.node.Redacted {
+		state.Version = "1.20.0"
+	}
+	if !v.sealed {
+		state.ClusterID = v.clusterID
+	}
+	if state.Standby {
+		state.Connected = new(!v.sealed && !v.node.CutOff)
+	}
+	return state
+}
 
 func (v *Vault) health(w http.ResponseWriter, r *http.Request) {
-	status := http.StatusOK
-	if v.sealed {
-		var err error
-		if status, err = strconv.Atoi(r.URL.Query().Get("sealedcode")); err != nil {
-			status = http.StatusServiceUnavailable
-		}
+	parameter, status := "activecode", http.StatusOK
+	switch {
+	case v.node.Removed:
+		parameter, status = "removedcode", 530
+	case v.sealed:
+		parameter, status = "sealedcode", http.StatusServiceUnavailable
+	case v.node.CutOff:
+		parameter, status = "haunhealthycode", 474
+	case v.node.Standby:
+		parameter, status = "standbycode", http.StatusTooManyRequests
+	}
+	if asked, err := strconv.Atoi(r.URL.Query().Get(parameter)); err == nil {
+		status = asked
 	}
 	writeJSON(w, status, v.state())
 }
@@ -89,6 +143,8 @@ func (v *Vault) logical(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case v.sealed:
 		vaultError(w, http.StatusServiceUnavailable, "Vault is sealed")
+	case v.node.CutOff || v.node.Removed:
+		vaultError(w, http.StatusServiceUnavailable, "local node not active but active cluster node not found")
 	case path == "auth/approle/login" && capability == "update":
 		v.login(w, r)
 	case !v.tokens[token] || !allowed(path, capability):

@@ -1,0 +1,133 @@
+package kubernetes
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+
+	"failover-monitor/actions"
+	"failover-monitor/actions/internal/kube"
+	"failover-monitor/internal/remote"
+)
+
+// obstacle is something that keeps a workload from its count. The zero value is none.
+type obstacle struct {
+	cause, text, cure string
+	// doubt is true if the workload may get there regardless.
+	doubt bool
+}
+
+// inquiry is what a cluster says beyond its workloads. A failover can do without any of it.
+type inquiry struct {
+	pods     kube.Pods
+	scaled   map[string]scaledObject
+	unproven []string
+}
+
+func (s step) inquire(ctx context.Context, site string, workloads []workload) (q inquiry) {
+	c := s.clusters[site]
+	var noPods, noKEDA error
+	_ = remote.Together(func() error {
+		if slices.ContainsFunc(workloads, s.ailing) {
+			q.pods, noPods = c.namespace.Pods(ctx, "")
+		}
+		return nil
+	}, func() error {
+		q.scaled, noKEDA = c.scaledObjects(ctx)
+		return nil
+	})
+	if noPods != nil {
+		q.unproven = append(q.unproven, c.namespace.Unproven("that the pods which are not ready now will be", noPods))
+	}
+	if noKEDA != nil {
+		q.unproven = append(q.unproven, c.namespace.Unproven("that KEDA holds no workload down", noKEDA))
+	}
+	return q
+}
+
+// ailing reports whether the step needs pods of w that should be ready already, and are not.
+func (s step) ailing(w workload) bool { return w.ready < min(s.want(w), max(w.replicas, w.pods)) }
+
+// obstacles lists them for one workload.
+func (s step) obstacles(q inquiry, w workload) (found []obstacle) {
+	if w.deleting {
+		found = append(found, obstacle{"deleting", "it is being deleted", "Deploy it again once it is gone.", false})
+	}
+	// A paused Deployment does scale, but only a ReplicaSet that it already has.
+	if resume := "Resume it with kubectl rollout resume; at zero replicas that starts nothing."; w.paused && w.ready < s.want(w) {
+		if w.rolledOut {
+			found = append(found, obstacle{"paused", "it is paused, so its pods would be of the release from before the pause", resume, true})
+		} else {
+			found = append(found, obstacle{"paused", "it is paused, and keeps no ReplicaSet that could start a pod", resume, false})
+		}
+	}
+	if o, ok := q.scaled[w.String()]; ok {
+		found = append(found, o.obstacle(s.want(w)))
+	} else if w.autoscaler.keda {
+		found = append(found, obstacle{"keda", "it is scaled by KEDA, which may take it back to zero", "Give its ScaledObject a trigger that is active after a failover.", true})
+	}
+	if s.ailing(w) {
+		if words := cmp.Or(w.refusal, q.pods.Refusal(w.uid)); words != "" && w.pods < w.replicas {
+			found = append(found, obstacle{"refused", words, "Change the pod's template, or what refuses it.", false})
+		}
+		if words, lasts := q.pods.Trouble(w.selector); words != "" {
+			found = append(found, obstacle{"pods", words, "See kubectl describe for that pod; new ones would fare the same.", !lasts})
+		}
+	}
+	return slices.DeleteFunc(found, func(o obstacle) bool { return o == obstacle{} })
+}
+
+// foresee adds to plan what would keep the workloads from their counts.
+func (s step) foresee(ctx context.Context, plan *actions.Plan, site string, managed []workload) {
+	var demands []kube.Demand
+	for _, w := range managed {
+		if more := s.want(w) - w.pods; more > 0 {
+			demands = append(demands, w.demand(more))
+		}
+	}
+	var q inquiry
+	var admission actions.Plan
+	_ = remote.Together(
+		func() error { q = s.inquire(ctx, site, managed); return nil },
+		func() error { s.clusters[site].namespace.Admit(ctx, &admission, demands); return nil })
+	for _, w := range managed {
+		for _, o := range s.obstacles(q, w) {
+			plan.Findings = append(plan.Findings, actions.Finding{
+				Warning: o.doubt, Cause: o.cause + "/" + w.String(), Text: fmt.Sprintf("%s at %s: %s", w, site, o.text), Cure: o.cure,
+			})
+		}
+	}
+	for _, f := range admission.Findings {
+		if !slices.ContainsFunc(plan.Findings, func(seen actions.Finding) bool { return seen.Cause == f.Cause }) {
+			plan.Findings = append(plan.Findings, f)
+		}
+	}
+	plan.Unproven = slices.Concat(plan.Unproven, q.unproven, admission.Unproven)
+	if slices.ContainsFunc(managed, func(w workload) bool { return w.ready < s.want(w) }) {
+		plan.Unproven = append(plan.Unproven, fmt.Sprintf("that new pods at %s get nodes, images, secrets and volumes, and become ready", site))
+	}
+}
+
+// waitingFor words what a run is waiting for and, once that has taken a moment, why.
+func (s step) waitingFor(ctx context.Context, move actions.Move, workloads []workload) (lines []string) {
+	var q inquiry
+	if kube.Overdue(move) {
+		ctx, cancel := context.WithTimeout(ctx, kube.Glance)
+		defer cancel()
+		q = s.inquire(ctx, move.To, workloads)
+	}
+	// A reason is long, and many workloads tend to have the same one.
+	reasons := 3
+	for _, w := range workloads {
+		line := fmt.Sprintf("%s (%d of %d ready", w, w.ready, s.want(w))
+		if found := s.obstacles(q, w); len(found) > 0 && reasons > 0 {
+			reasons--
+			for _, o := range found {
+				line += "; " + o.text
+			}
+		}
+		lines = append(lines, line+")")
+	}
+	return lines
+}

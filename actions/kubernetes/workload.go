@@ -1,0 +1,111 @@
+package kubernetes
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+
+	"failover-monitor/actions/internal/kube"
+)
+
+const (
+	deployment  = "deployment"
+	statefulSet = "statefulset"
+)
+
+// workload is a Deployment or a StatefulSet.
+type workload struct {
+	kind, name string
+	uid        types.UID
+	// replicas is how many pods it asks for, and pods how many exist.
+	replicas, pods int
+	// ready is zero until the controller has seen the current spec.
+	ready    int
+	template corev1.PodTemplateSpec
+	selector *metav1.LabelSelector
+	deleting bool
+	// paused, rolledOut and refusal are a Deployment's. One that has rolled out keeps a ReplicaSet.
+	paused, rolledOut bool
+	refusal           string
+	// controller names whatever else manages the workload.
+	controller string
+	// autoscaler is the zero value if there is none.
+	autoscaler autoscaler
+}
+
+func (w workload) String() string { return w.kind + "/" + w.name }
+
+func newWorkload(kind string, meta metav1.ObjectMeta, replicas *int32, observed int64, ready int32) workload {
+	w := workload{kind: kind, name: meta.Name, uid: meta.UID, replicas: 1, deleting: meta.DeletionTimestamp != nil, controller: controller(meta)}
+	if replicas != nil {
+		w.replicas = int(*replicas)
+	}
+	if observed >= meta.Generation {
+		w.ready = int(ready)
+	}
+	return w
+}
+
+func fromDeployment(d appsv1.Deployment) workload {
+	w := newWorkload(deployment, d.ObjectMeta, d.Spec.Replicas, d.Status.ObservedGeneration, d.Status.ReadyReplicas)
+	w.pods, w.template, w.selector, w.paused = int(d.Status.Replicas), d.Spec.Template, d.Spec.Selector, d.Spec.Paused
+	w.rolledOut = d.Annotations["deployment.kubernetes.io/revision"] != "" && (d.Spec.RevisionHistoryLimit == nil || *d.Spec.RevisionHistoryLimit > 0)
+	for _, c := range d.Status.Conditions {
+		if c.Type == appsv1.DeploymentReplicaFailure && c.Status == corev1.ConditionTrue {
+			w.refusal = c.Message
+		}
+	}
+	return w
+}
+
+func fromStatefulSet(s appsv1.StatefulSet) workload {
+	w := newWorkload(statefulSet, s.ObjectMeta, s.Spec.Replicas, s.Status.ObservedGeneration, s.Status.ReadyReplicas)
+	w.pods, w.template, w.selector = int(s.Status.Replicas), s.Spec.Template, s.Spec.Selector
+	// The controller adds a volume for each claim, and a pod without them is invalid.
+	for _, claim := range s.Spec.VolumeClaimTemplates {
+		others := slices.DeleteFunc(w.template.Spec.Volumes, func(v corev1.Volume) bool { return v.Name == claim.Name })
+		w.template.Spec.Volumes = append(others, corev1.Volume{Name: claim.Name, VolumeSource: corev1.VolumeSource{
+			PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: claim.Name + "-" + s.Name + "-0"},
+		}})
+	}
+	return w
+}
+
+func controller(meta metav1.ObjectMeta) string {
+	if owner := metav1.GetControllerOfNoCopy(&meta); owner != nil {
+		return owner.Kind + " " + owner.Name
+	}
+	for _, key := range slices.Concat(slices.Sorted(maps.Keys(meta.Labels)), slices.Sorted(maps.Keys(meta.Annotations))) {
+		switch {
+		case strings.HasPrefix(key, "argocd.argoproj.io/"):
+			return "Argo CD"
+		case strings.Contains(key, ".toolkit.fluxcd.io/"):
+			return "Flux"
+		case key == "downscaler/original-replicas":
+			return "kube-downscaler"
+		}
+	}
+	return ""
+}
+
+func (w workload) images() string {
+	var images []string
+	for _, container := range w.template.Spec.Containers {
+		images = append(images, container.Image)
+	}
+	slices.Sort(images)
+	return strings.Join(images, ", ")
+}
+
+func (w workload) demand(pods int) kube.Demand {
+	owner := metav1.OwnerReference{APIVersion: "apps/v1", Kind: "ReplicaSet", Name: w.name}
+	if w.kind == statefulSet {
+		owner.Kind = "StatefulSet"
+	}
+	return kube.Demand{For: w.String(), Owner: owner, Template: w.template, Pods: pods}
+}

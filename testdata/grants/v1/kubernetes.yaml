@@ -1,0 +1,43 @@
+# Apply to both clusters, in the namespace of the kubernetes step:
+#   kubectl --context west -n production apply -f kubernetes.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: failover-monitor
+---
+# A token that does not expire, for the monitor's kubeconfig.
+apiVersion: v1
+kind: Secret
+type: kubernetes.io/service-account-token
+metadata:
+  name: failover-monitor
+  annotations:
+    kubernetes.io/service-account.name: failover-monitor
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: failover-monitor
+rules:
+  - apiGroups: [apps]
+    resources: [deployments, statefulsets]
+    verbs: [list]
+  - apiGroups: [apps]
+    resources: [deployments/scale, statefulsets/scale]
+    verbs: [patch]
+  # An autoscaler's floor is raised with its workload, or it would undo the scale-up.
+  - apiGroups: [autoscaling]
+    resources: [horizontalpodautoscalers]
+    verbs: [list, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: failover-monitor
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: failover-monitor
+subjects:
+  - kind: ServiceAccount
+    name: failover-monitor
