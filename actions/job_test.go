@@ -79,7 +79,7 @@ func TestAJobManifestIsCheckedBeforehand(t *testing.T) {
 
 	rewrite(t, path, "{template: {spec: {", "{parallelism: 0, template: {spec: {restartPolicy: Never, ")
 	_, b = restore(t, job.Settings{Manifest: path})
-	expect.Equal(t, kubeCauses(b.plan(t, toWest)), []string{"parallelism"})
+	expect.Equal(t, causes(t, b.plan(t, toWest)), []string{"parallelism"})
 
 	expect.OK(t, os.WriteFile(path, []byte("kind: Job\nspce: {}"), 0o600))
 	_, problems := (&job.Settings{Manifest: path}).Build(nil)

@@ -117,7 +117,7 @@ func TestAKubeconfigThatNeedsAPersonIsRefusedWithTheCure(t *testing.T) {
 		_, problems := (&kubernetes.Settings{Namespace: standin.Namespace, Replicas: 1}).Build([]actions.Site{site})
 		expect.Has(t, problems, "auth-provider", provider, "grants/kubernetes.yaml")
 	}
-	_, b := signedIn(t, `{"exec": {"apiVersion": "client.authentication.k8s.io/v1", "interactiveMode": "Always", "command": "true"}}`)
+	b := signedIn(t, `{"exec": {"apiVersion": "client.authentication.k8s.io/v1", "interactiveMode": "Always", "command": "true"}}`)
 	_, err := b.Plan[0].Step.Plan(t.Context(), toWest)
-	expect.Has(t, err, "no terminal", "grants/kubernetes.yaml")
+	expect.Has(t, err, "cannot support interactive mode")
 }

@@ -20,17 +20,6 @@ import (
 	"failover-monitor/internal/lab/standin"
 )
 
-var checkWest = actions.Move{From: "east", To: "west", Survey: true}
-
-// kubeCauses lists a plan's findings by cause, with a "?" after each warning.
-func kubeCauses(plan actions.Plan) (causes []string) {
-	for _, f := range plan.Findings {
-		causes = append(causes, f.Cause+map[bool]string{true: "?"}[f.Warning])
-	}
-	slices.Sort(causes)
-	return causes
-}
-
 func amounts(pairs ...string) corev1.ResourceList {
 	list := corev1.ResourceList{}
 	for pair := range slices.Chunk(pairs, 2) {
@@ -129,7 +118,7 @@ func TestKubernetesFindsWhatKeepsPodsAway(t *testing.T) {
 			west.Put(c.api)
 
 			plan := b.plan(t, checkWest)
-			expect.Equal(t, strings.Join(kubeCauses(plan), " "), c.cause)
+			expect.Equal(t, strings.Join(causes(t, plan), " "), c.cause)
 			expect.Has(t, plan.Findings, c.says)
 			expect.Has(t, plan.Unproven, "images")
 			if _, err := b.attemptOnce(t); c.waits == "" {
@@ -144,7 +133,15 @@ func TestKubernetesFindsWhatKeepsPodsAway(t *testing.T) {
 func TestKubernetesAddsUpEveryWorkloadAgainstAQuota(t *testing.T) {
 	_, west, b := clusters(t, kubernetes.Settings{Replicas: 2})
 	west.Admit(standin.Admission{Quota: amounts("pods", "10")})
-	expect.Has(t, b.plan(t, toWest).Findings, "Warning:false", "6 more", "5 of 10")
+	expect.Has(t, b.plan(t, checkWest).Findings, "Warning:false", "6 more", "5 of 10")
+
+	// Neither an audit nor a run that goes well asks.
+	asked := west.Count("/api/v1") + west.Count("keda")
+	west.Admit(standin.Admission{})
+	west.Put(standin.Workload{Resource: "deployments", Name: "api"})
+	b.plan(t, toWest)
+	expect.Equal(t, statuses(b.run(t)), "complete: done")
+	expect.Equal(t, west.Count("/api/v1")+west.Count("keda"), asked)
 }
 
 func TestKubernetesSaysInARunWhyItWaits(t *testing.T) {
@@ -153,7 +150,7 @@ func TestKubernetesSaysInARunWhyItWaits(t *testing.T) {
 	west.Stall("", "ErrImagePull", "no such host")
 	var seen string
 	b.Journal = onProgress{b, func(result string) {
-		if seen == "" && west.Count("/pods") > 0 {
+		if seen == "" && strings.Contains(result, "pod api-0") {
 			seen = result
 			west.Put(standin.Workload{Resource: "deployments", Name: "api", Image: "a"}, standin.Workload{Resource: "deployments", Name: "batch", Image: "b"},
 				standin.Workload{Resource: "statefulsets", Name: "search", Image: "c"})
@@ -209,12 +206,12 @@ func TestKubernetesFindsOneClusterWrittenTwice(t *testing.T) {
 	service, site := cluster(t, `{"token": "token"}`)
 	settings := &kubernetes.Settings{Namespace: standin.Namespace, Replicas: 1}
 	b := benchFor(t, settings, site, site)
-	expect.Equal(t, kubeCauses(b.plan(t, toWest)), []string{"one-cluster"})
+	expect.Equal(t, causes(t, b.plan(t, toWest)), []string{"one-cluster"})
 	expect.Has(t, b.run(t).Steps[0], "Status:failed", "one cluster")
 
 	// By another address, only the servers can tell. A run goes by what was seen before it.
 	b = benchFor(t, settings, site, kubeSite(t, service, `{"token": "token"}`))
-	expect.Equal(t, kubeCauses(b.plan(t, checkWest)), []string{"one-cluster"})
+	expect.Equal(t, causes(t, b.plan(t, checkWest)), []string{"one-cluster"})
 	expect.Has(t, b.runFromBaseline(t).Steps[0], "Status:failed", "one cluster")
 
 	_, _, b = clusters(t, *settings)
@@ -222,11 +219,12 @@ func TestKubernetesFindsOneClusterWrittenTwice(t *testing.T) {
 
 	service.PutCronJob("restore", "restore:1")
 	restoring := &job.Settings{Namespace: standin.Namespace, CronJob: "restore"}
-	expect.Equal(t, kubeCauses(benchFor(t, restoring, site, kubeSite(t, service, `{"token": "token"}`)).plan(t, checkWest)), []string{"one-cluster?"})
+	expect.Equal(t, causes(t, benchFor(t, restoring, site, kubeSite(t, service, `{"token": "token"}`)).plan(t, checkWest)), []string{"one-cluster?"})
 	_, other := cluster(t, `{"token": "token"}`)
 	expect.Equal(t, benchFor(t, restoring, other, site).plan(t, checkWest).Findings, nil)
 }
 
+// runFromBaseline is run, after the step has observed the healthy site.
 func (b *bench) runFromBaseline(t *testing.T) actions.Run {
 	run := actions.Run{From: "east", To: "west"}
 	run.Begin(b.Plan)
@@ -242,7 +240,7 @@ func TestKubernetesWarnsOfFarFewerReplicas(t *testing.T) {
 	east, _, b := clusters(t, kubernetes.Settings{Replicas: 2})
 	east.Put(standin.Workload{Resource: "deployments", Name: "api", Replicas: 40}, standin.Workload{Resource: "deployments", Name: "batch", Replicas: 4})
 	plan := b.plan(t, checkWest)
-	expect.Equal(t, kubeCauses(plan), []string{"few/deployment/api?"})
+	expect.Equal(t, causes(t, plan), []string{"few/deployment/api?"})
 	expect.Has(t, plan.Findings, "40 replicas at east", "2 at west", "mirror")
 }
 
@@ -274,7 +272,7 @@ func TestAJobsPodIsCheckedBeforehand(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			west, b := restore(t, job.Settings{CronJob: "restore"})
 			west.Admit(c.admission)
-			expect.Equal(t, kubeCauses(b.plan(t, toWest)), c.want)
+			expect.Equal(t, causes(t, b.plan(t, toWest)), c.want)
 			expect.Equal(t, len(west.Jobs()), 0)
 		})
 	}

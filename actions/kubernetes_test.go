@@ -45,11 +45,11 @@ func clusters(t *testing.T, settings kubernetes.Settings) (east, west *standin.K
 	return east, west, benchFor(t, &settings, eastSite, westSite)
 }
 
-// signedIn returns the standby's cluster, and a bench that reaches it as user.
-func signedIn(t *testing.T, user string) (*standin.Kubernetes, *bench) {
+// signedIn returns a bench that reaches the standby's cluster as user.
+func signedIn(t *testing.T, user string) *bench {
 	_, eastSite := cluster(t, `{"token": "token"}`)
-	west, westSite := cluster(t, user)
-	return west, benchFor(t, &kubernetes.Settings{Namespace: standin.Namespace, Replicas: 1}, eastSite, westSite)
+	_, westSite := cluster(t, user)
+	return benchFor(t, &kubernetes.Settings{Namespace: standin.Namespace, Replicas: 1}, eastSite, westSite)
 }
 
 func ready(service *standin.Kubernetes) (counts [4]int32) {
@@ -105,7 +105,7 @@ func TestKubernetesOutlivesAHungCredentialPlugin(t *testing.T) {
 	// The plugin hangs until the test's folder is removed.
 	plugin := fmt.Sprintf(`{"exec": {"apiVersion": "client.authentication.k8s.io/v1", "interactiveMode": "Never",
 "command": "sh", "args": ["-c", "while [ -d %s ]; do sleep 0.1; done"]}}`, t.TempDir())
-	_, b := signedIn(t, plugin)
+	b := signedIn(t, plugin)
 	b.Plan[0].Timeout = 300 * time.Millisecond
 	expect.Has(t, b.run(t).Steps[0], "Status:failed", "no answer in time")
 }

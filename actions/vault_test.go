@@ -59,7 +59,7 @@ func TestVaultNodes(t *testing.T) {
 		service.SetNode(node)
 		b := benchFor(t, &vault.Settings{}, actions.Site{Vault: serve(t, standin.NewVault("", ""))}, actions.Site{Vault: serve(t, service)})
 		plan := b.plan(t, checkWest)
-		expect.Equal(t, strings.Join(kubeCauses(plan), " "), want)
+		expect.Equal(t, strings.Join(causes(t, plan), " "), want)
 		_, err := b.attemptOnce(t)
 		expect.Equal(t, err != nil, want != "")
 		if want == "" {
@@ -85,7 +85,7 @@ func TestOneVaultForBothSitesIsAWarning(t *testing.T) {
 	site := actions.Site{Vault: serve(t, service)}
 	for _, east := range []actions.Site{site, {Vault: serve(t, service)}} {
 		b := benchFor(t, &vault.Settings{}, east, site)
-		expect.Equal(t, kubeCauses(b.plan(t, checkWest)), []string{"one-vault?"})
+		expect.Equal(t, causes(t, b.plan(t, checkWest)), []string{"one-vault?"})
 		expect.Equal(t, statuses(b.run(t)), "complete: done")
 	}
 

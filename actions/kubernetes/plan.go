@@ -8,6 +8,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
 )
 
@@ -41,7 +42,9 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 		plan.Findings = append(plan.Findings, warning("no-counts", fmt.Sprintf("%s has not been seen while healthy, so there are no counts to mirror", move.From),
 			"Check access to that cluster. Until then replicas applies."))
 	}
-	s.foresee(ctx, &plan, move.To, to.managed)
+	if setup.Rehearsed(move) {
+		s.foresee(ctx, &plan, move.To, to.managed)
+	}
 	same := s.oneCluster(move, to)
 	if move.Survey {
 		if to.blind != nil {

@@ -68,8 +68,8 @@ func fromStatefulSet(s appsv1.StatefulSet) workload {
 	w.pods, w.template, w.selector = int(s.Status.Replicas), s.Spec.Template, s.Spec.Selector
 	// The controller adds a volume for each claim, and a pod without them is invalid.
 	for _, claim := range s.Spec.VolumeClaimTemplates {
-		others := slices.DeleteFunc(w.template.Spec.Volumes, func(v corev1.Volume) bool { return v.Name == claim.Name })
-		w.template.Spec.Volumes = append(others, corev1.Volume{Name: claim.Name, VolumeSource: corev1.VolumeSource{
+		w.template.Spec.Volumes = slices.DeleteFunc(w.template.Spec.Volumes, func(v corev1.Volume) bool { return v.Name == claim.Name })
+		w.template.Spec.Volumes = append(w.template.Spec.Volumes, corev1.Volume{Name: claim.Name, VolumeSource: corev1.VolumeSource{
 			PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: claim.Name + "-" + s.Name + "-0"},
 		}})
 	}

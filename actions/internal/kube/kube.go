@@ -19,8 +19,6 @@ import (
 	"failover-monitor/internal/tlsfiles"
 )
 
-const unattended = "use the token from grants/kubernetes.yaml, a client certificate, or an exec plugin that needs no person"
-
 // contextError is a fault of the site's context key, and not of its kubeconfig.
 type contextError struct{ error }
 
@@ -71,10 +69,10 @@ func load(site actions.Site) (*rest.Config, error) {
 	case err != nil:
 		return nil, contextError{err}
 	case config.AuthProvider != nil:
-		return nil, contextError{fmt.Errorf("its user has the auth-provider %q, which keeps a person's login alive by rewriting the kubeconfig; %s",
-			config.AuthProvider.Name, unattended)}
+		return nil, contextError{fmt.Errorf("its user has the auth-provider %q, which keeps a person's login alive by rewriting the kubeconfig; "+
+			"use the token from grants/kubernetes.yaml, a client certificate, or an exec plugin that needs no person", config.AuthProvider.Name)}
 	case config.ExecProvider != nil: // A check typed by hand must fare as the service would.
-		config.ExecProvider.StdinUnavailable, config.ExecProvider.StdinUnavailableMessage = true, "the service has no terminal; "+unattended
+		config.ExecProvider.StdinUnavailable = true
 	}
 	config.QPS, config.UserAgent, config.ContentType, config.WarningHandler = -1, "failover-monitor", "application/json", rest.NoWarnings{}
 	return config, nil
