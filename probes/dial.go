@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"strings"
 	"sync"
 	"time"
 )
@@ -29,6 +30,9 @@ type unresolvedError struct{ error }
 func (d *dialer) addresses(ctx context.Context) ([]string, error) {
 	if _, err := netip.ParseAddr(d.host); err == nil {
 		return []string{d.host}, nil
+	}
+	if strings.HasSuffix(strings.ToLower(strings.TrimSuffix(d.host, ".")), ".localhost") || strings.EqualFold(d.host, "localhost.") {
+		return []string{"127.0.0.1", "::1"}, nil // These are reserved, and few resolvers know it.
 	}
 	// A slow resolver gets half of the time, so that it cannot make the site look slow.
 	if deadline, ok := ctx.Deadline(); ok {

@@ -2,7 +2,6 @@ package probes
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -10,20 +9,19 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/url"
 	"regexp"
 	"slices"
+	"strings"
 	"sync"
 	"time"
-
-	"golang.org/x/net/http/httpguts"
 
 	"failover-monitor/internal/tlsfiles"
 )
 
 const (
-	maxBody   = 64 << 10
-	maxHeader = 64 << 10
+	maxBody = 64 << 10
+	// maxResponse has room for 300 KiB of headers, as curl has, and for a body in chunks of one byte.
+	maxResponse = 1 << 20
 )
 
 // turnedAway has the statuses by which a living server refuses one caller.
@@ -44,23 +42,12 @@ type httpProbe struct {
 	serverName string
 }
 
-func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
-	request := &http.Request{Method: http.MethodGet, URL: u, Close: true, Header: http.Header{"User-Agent": {"failover-monitor"}}}
-	if password, _ := u.User.Password(); u.User != nil {
-		request.SetBasicAuth(u.User.Username(), password)
+func newHTTP(spec Spec, a address) (lookFunc, error) {
+	text, err := request(a, spec.Headers)
+	if err != nil {
+		return nil, err
 	}
-	for name, value := range spec.Headers {
-		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
-			return nil, fmt.Errorf("the header %q has a character that HTTP forbids; remove it", name)
-		}
-		request.Header.Set(name, value)
-	}
-	request.Host = request.Header.Get("Host")
-	var text bytes.Buffer
-	if err := request.Write(&text); err != nil {
-		return nil, fmt.Errorf("cannot be put as an HTTP request (%w); correct the URL or the Host header", err)
-	}
-	p := &httpProbe{request: text.Bytes(), statuses: spec.Statuses}
+	p := &httpProbe{request: text, statuses: spec.Statuses}
 	for _, status := range spec.Statuses {
 		if status < 200 || status > 599 {
 			return nil, fmt.Errorf("statuses holds %d; use HTTP statuses from 200 to 599", status)
@@ -72,14 +59,13 @@ func newHTTP(spec Spec, u *url.URL) (lookFunc, error) {
 		}
 	}
 	p.unknown = slices.DeleteFunc(slices.Clone(turnedAway), func(status int) bool { return slices.Contains(spec.DownStatuses, status) })
-	var err error
 	if spec.BodyMatch != "" {
 		if p.body, err = regexp.Compile(spec.BodyMatch); err != nil {
 			return nil, fmt.Errorf("body_match is not a regular expression (%w); put a backslash before special characters", err)
 		}
 	}
-	if u.Scheme == "https" {
-		p.serverName = u.Hostname()
+	if a.scheme == "https" {
+		p.serverName = strings.ToLower(a.host)
 		if p.files, err = tlsfiles.NewClient(spec.CAFile, spec.CertFile, spec.KeyFile); err != nil {
 			return nil, err
 		}
@@ -97,13 +83,20 @@ func (p *httpProbe) look(ctx context.Context, d *dialer) Result {
 		return p.exchange(ctx, conn)
 	}
 	config := p.files.Config()
-	config.ServerName = p.serverName
+	var chain []*x509.Certificate
+	// Go's verification is off because it refuses certificates that curl takes. VerifyConnection does it.
+	config.ServerName, config.InsecureSkipVerify = p.serverName, true
+	config.VerifyConnection = func(state tls.ConnectionState) (err error) {
+		chain, err = tlsfiles.Verify(state.PeerCertificates, config.RootCAs, p.serverName)
+		return err
+	}
+	config.Renegotiation = tls.RenegotiateOnceAsClient // Some servers ask for a certificate only then.
 	secure := tls.Client(conn, config)
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return failure(ctx, err)
 	}
 	result := p.exchange(ctx, secure)
-	result.CertExpiry = expiry(secure.ConnectionState().VerifiedChains[0], config.Certificates)
+	result.CertExpiry = expiry(chain, config.Certificates)
 	return result
 }
 
@@ -121,36 +114,48 @@ func (p *httpProbe) exchange(ctx context.Context, conn net.Conn) Result {
 	_, _ = conn.Write(p.request)
 	reader, _ := readers.Get().(*bufio.Reader)
 	defer readers.Put(reader)
-	reader.Reset(io.LimitReader(conn, maxHeader+2*maxBody))
-	response, err := http.ReadResponse(reader, nil) //nolint:bodyclose // Closing would drain it; the caller closes conn.
-	for err == nil && response.StatusCode < http.StatusOK {
-		response, err = http.ReadResponse(reader, nil) //nolint:bodyclose // As above.
+	reader.Reset(io.LimitReader(conn, maxResponse))
+	r, err := readResponse(reader)
+	for err == nil && r.status < http.StatusOK {
+		r, err = readResponse(reader)
 	}
 	if err != nil {
 		return failure(ctx, err)
 	}
-	result := p.judge(ctx, response)
+	result := p.judge(ctx, r)
 	result.Answered = true
 	return result
 }
 
-func (p *httpProbe) judge(ctx context.Context, response *http.Response) Result {
-	good := response.StatusCode < http.StatusMultipleChoices
+func (p *httpProbe) judge(ctx context.Context, r response) Result {
+	good := r.status < http.StatusMultipleChoices
 	if len(p.statuses) > 0 {
-		good = slices.Contains(p.statuses, response.StatusCode)
+		good = slices.Contains(p.statuses, r.status)
 	}
-	if !good && slices.Contains(p.unknown, response.StatusCode) {
-		return Result{State: Unknown, Cause: fmt.Sprintf("HTTP %d: it turns the monitor away", response.StatusCode)}
+	if !good && slices.Contains(p.unknown, r.status) {
+		return Result{State: Unknown, Cause: fmt.Sprintf("HTTP %d: it turns the monitor away", r.status)}
 	}
 	if !good {
-		return Result{State: Down, Cause: fmt.Sprintf("HTTP %d", response.StatusCode)}
+		return Result{State: Down, Cause: fmt.Sprintf("HTTP %d", r.status)}
 	}
-	body, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
+	body, err := io.ReadAll(io.LimitReader(r.body, maxBody))
 	if err != nil {
 		return failure(ctx, err)
 	}
-	if p.body != nil && !p.body.Match(body) {
-		return Result{State: Down, Cause: "the body does not match body_match"}
+	if p.body == nil {
+		return Result{State: Up}
 	}
-	return Result{State: Up}
+	plain, err := r.decode(body)
+	if err != nil && strings.HasPrefix(http.DetectContentType(body), "text/") {
+		plain, err = body, nil // The header is wrong.
+	}
+	switch {
+	case err == nil && matches(p.body, plain, r.contentType):
+		return Result{State: Up}
+	case r.body.err != nil:
+		return failure(ctx, r.body.err)
+	case err != nil:
+		return Result{State: Unknown, Cause: fmt.Sprintf("cannot decode the body for body_match (%s); have it sent plain, or as gzip, deflate, br or zstd", err)}
+	}
+	return Result{State: Down, Cause: "the body does not match body_match"}
 }

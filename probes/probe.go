@@ -5,7 +5,6 @@
 package probes
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -89,20 +88,17 @@ func byScheme(spec Spec) (endpoint, lookFunc, error) {
 	if pgurl.Is(spec.URL) {
 		return newPostgres(spec.URL)
 	}
-	u, err := parseURL(spec.URL)
-	if err != nil {
-		return endpoint{}, nil, err
-	}
-	port, isHTTP := map[string]string{"http": "80", "https": "443"}[u.Scheme]
-	at := endpoint{u.Hostname(), cmp.Or(u.Port(), port)}
+	a, err := parseURL(spec.URL)
 	switch {
-	case isHTTP:
-		look, err := newHTTP(spec, u)
-		return at, look, err
-	case u.Scheme == "tcp":
-		return at, lookTCP, nil
+	case err != nil:
+		return endpoint{}, nil, err
+	case a.scheme == "tcp":
+		return a.endpoint, lookTCP, nil
+	case a.scheme != "http" && a.scheme != "https":
+		return endpoint{}, nil, fmt.Errorf("cannot probe the scheme %q; use http, https, tcp or postgres", a.scheme)
 	}
-	return at, nil, fmt.Errorf("cannot probe the scheme %q; use http, https, tcp or postgres", u.Scheme)
+	look, err := newHTTP(spec, a)
+	return a.endpoint, look, err
 }
 
 // Host is the name or address that the probe dials.

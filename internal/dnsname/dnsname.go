@@ -6,16 +6,28 @@ import (
 	"net/netip"
 	"regexp"
 	"strings"
+	"unicode"
 
 	"golang.org/x/net/idna"
 )
 
 var shape = regexp.MustCompile(`^(\*\.)?([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}$`)
 
+// browsers maps a name as browsers and curl do, and lets "_" and "*" stand.
+var browsers = idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.CheckHyphens(false), idna.Transitional(false))
+
+// ASCII returns an international name as DNS spells it, and any other as it is.
+func ASCII(name string) (string, error) {
+	if strings.ContainsFunc(name, func(r rune) bool { return r > unicode.MaxASCII }) {
+		return browsers.ToASCII(name)
+	}
+	return name, nil
+}
+
 // Canonical returns name in lower-case ASCII, without a final dot. It may begin with "*.".
 func Canonical(name string) (string, error) {
-	ascii, err := idna.Punycode.ToASCII(strings.ToLower(strings.TrimSuffix(strings.TrimSpace(name), ".")))
-	if err != nil || !shape.MatchString(ascii) {
+	ascii, err := ASCII(strings.TrimSpace(name))
+	if ascii = strings.ToLower(strings.TrimSuffix(ascii, ".")); err != nil || !shape.MatchString(ascii) {
 		return name, errors.New("not a DNS name")
 	}
 	return ascii, nil
