@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -29,8 +30,13 @@ type dynamic struct {
 		RestoreCommand string          `json:"restore_command"`
 	} `json:"standby_cluster"`
 	Pause bool `json:"pause"`
-	// SynchronousMode may be a boolean or a word.
+	// These may be booleans or words.
 	SynchronousMode json.RawMessage `json:"synchronous_mode"`
+	Strict          json.RawMessage `json:"synchronous_mode_strict"`
+}
+
+func on(setting json.RawMessage) bool {
+	return !slices.Contains([]string{"", "null", "false", "off", "no", "0"}, strings.ToLower(strings.Trim(string(setting), `"`)))
 }
 
 // standby is Patroni's own test of a standby cluster.

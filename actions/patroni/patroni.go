@@ -7,7 +7,6 @@ import (
 	"encoding/base64"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"failover-monitor/actions"
@@ -71,31 +70,6 @@ func (p promoter) Withdrawn(ctx context.Context, site string, order actions.Orde
 	return config.standby() && time.Since(order.At) > inFlight, err
 }
 
-// Inspect sends a patch that changes nothing, and shows that we may.
-func (p promoter) Inspect(ctx context.Context, move actions.Move, _ *pg.Session, plan *actions.Plan) error {
-	always := func(dynamic) bool { return true }
-	config, err := p.patch(ctx, move.To, noChange, always)
-	switch {
-	case err != nil:
-		return err
-	case config.standby():
-		plan.Changes = append(plan.Changes, "Patroni at "+move.To+": remove standby_cluster")
-	case !plan.Begun:
-		plan.Findings = append(plan.Findings, actions.Finding{
-			Text: "Patroni at " + move.To + " is not a standby cluster, yet the server is a replica", Cure: "Point urls and postgres at the standby cluster.",
-		})
-	}
-	if move.Evidence.Fence {
-		plan.Changes = append(plan.Changes, "Patroni at "+move.From+": become a standby cluster")
-	}
-	if move.Survey || move.Evidence.Fence {
-		if _, err := p.patch(ctx, move.From, noChange, always); err != nil {
-			plan.Findings = append(plan.Findings, actions.Finding{Text: "the cluster could not be fenced: " + err.Error(), Cure: "Check urls and the credentials."})
-		}
-	}
-	return nil
-}
-
 // Members implements takeover.Manager.
 func (p promoter) Members(ctx context.Context, site string) (takeover.Members, error) {
 	type member struct {
@@ -134,6 +108,5 @@ func (p promoter) Restore(ctx context.Context, site string) (bool, error) {
 // Synchronous implements takeover.Manager.
 func (p promoter) Synchronous(ctx context.Context, site string) (bool, error) {
 	config, err := p.config(ctx, site)
-	mode := strings.ToLower(strings.Trim(string(config.SynchronousMode), `"`))
-	return !slices.Contains([]string{"", "null", "false", "off", "no", "0"}, mode), err
+	return on(config.SynchronousMode), err
 }

@@ -33,7 +33,8 @@ func (promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Sessi
 	managed, err := server.LooksManaged(ctx)
 	if managed {
 		plan.Findings = append(plan.Findings, actions.Finding{
-			Warning: true, Text: "the server at " + move.To + " looks managed by Patroni, which would demote it again", Cure: `Use kind = "patroni".`,
+			Warning: true, Cause: "managed/" + move.To,
+			Text: "the server at " + move.To + " looks managed by Patroni, which would demote it again", Cure: `Use kind = "patroni".`,
 		})
 	}
 	return err

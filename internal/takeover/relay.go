@@ -72,6 +72,7 @@ func (s *Site) surveyRelay(ctx context.Context, primary, standby *pg.Session, st
 	sure := !slices.ContainsFunc(theirs, func(age float64) bool { return math.Abs(age-ours[0]) < 5+ours[0]/1000 })
 	return []actions.Finding{{
 		Warning: !sure,
+		Cause:   "relay/" + s.name,
 		Text:    fmt.Sprintf("%s seems to stream through a relay that the monitor cannot read (%s); it would be taken for the primary, and hold the failover", s.name, err),
 		Cure:    "Let the monitor's role log in there, at that address, or stream from the primary itself.",
 	}}
