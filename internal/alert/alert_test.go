@@ -81,6 +81,21 @@ func TestAPageIsSentOnceAndResolvedAcrossRestarts(t *testing.T) {
 	expect.Has(t, posts[0], `shop: &lt;!here&gt; &amp; "x"`, "Runbook: https://docs.test/holds.md")
 }
 
+func TestARestartDoesNotHurryARepeat(t *testing.T) {
+	s := newServices(t)
+	o := s.open(t, routingKey)
+	o.Adopt([]Handover{{Message{Action: Trigger, Key: "k", Summary: "wake up", At: time.Now().Add(-2 * time.Hour)}, true}})
+	for _, every := range []time.Duration{0, time.Hour, time.Hour} {
+		o.Remind(every, func(string) bool { return true })
+		o.Post("so that the outbox is stored")
+		delivered(t, o)
+		expect.Equal(t, s.pager.Count("POST"), int(every/time.Hour))
+		o.Close()
+		o = s.open(t, routingKey)
+	}
+	expect.Has(t, s.pager.Alerts(), "wake up")
+}
+
 func TestEveryFaultEndsInOneAlert(t *testing.T) {
 	for _, fault := range []standin.Fault{standin.Drop, standin.Fail, standin.RateLimit, standin.Lie, standin.LoseReply, standin.Hang} {
 		t.Run(string(fault), func(t *testing.T) {

@@ -61,6 +61,8 @@ type stored struct {
 	Refused map[string][]string `json:"refused"`
 	// Destinations says where each channel led when it was last given the open pages.
 	Destinations map[string]string `json:"destinations"`
+	// Repeated says when pages were last sent again, so that a daemon which keeps restarting does not do so each time.
+	Repeated map[string]time.Time `json:"repeated,omitempty"`
 }
 
 // Outbox delivers messages on each channel, in order while that works. It works from memory when the disk fails.
@@ -79,8 +81,6 @@ type Outbox struct {
 	changed chan struct{} // closed and replaced after each attempt
 	// retired has the lines to destinations that have been replaced.
 	retired []*line
-	// repeated is when each open page was last sent again by this process.
-	repeated map[string]time.Time
 	// unsaved is set while a delivery has yet to reach the disk.
 	unsaved *time.Timer
 }
@@ -92,8 +92,9 @@ func Open(store *breaker.Breaker, log *slog.Logger, clean func(string) string) *
 		log.Error("starting with an empty outbox; pages that are open must be resolved by hand", "error", err)
 	}
 	state.Open, state.Queues, state.Refused = orEmpty(state.Open), orEmpty(state.Queues), orEmpty(state.Refused)
+	state.Repeated = orEmpty(state.Repeated)
 	maps.DeleteFunc(state.Queues, func(name string, _ []Message) bool { return strings.HasPrefix(name, formerly) })
-	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{}), repeated: map[string]time.Time{}}
+	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{})}
 	o.ctx, o.stop = context.WithCancel(context.Background())
 	return o
 }
@@ -128,15 +129,16 @@ func (o *Outbox) Raise(page Message) {
 }
 
 // Remind repeats each matching page that was last sent at least every ago, because a person may have resolved it.
+// Zero means never.
 func (o *Outbox) Remind(every time.Duration, match func(key string) bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	maps.DeleteFunc(o.repeated, func(_ string, at time.Time) bool { return time.Since(at) >= every })
+	maps.DeleteFunc(o.state.Repeated, func(_ string, at time.Time) bool { return time.Since(at) >= every })
 	for _, page := range o.pages() {
-		if _, recent := o.repeated[page.Key]; recent || time.Since(page.At) < every || !match(page.Key) {
+		if _, recent := o.state.Repeated[page.Key]; every == 0 || recent || time.Since(page.At) < every || !match(page.Key) {
 			continue
 		}
-		o.repeated[page.Key] = time.Now()
+		o.state.Repeated[page.Key] = time.Now()
 		for _, l := range o.lines {
 			if l.channel.Takes(Repeat) {
 				o.resend(l, page)

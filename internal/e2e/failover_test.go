@@ -158,6 +158,7 @@ func TestFailingServicesArePagedAndTheirTextStaysText(t *testing.T) {
 	r.paged("step/cloudflare")
 	expect.Has(t, r.paged("undelivered/Slack").Summary, "<!channel>", "[secret]")
 	expect.Equal(t, r.west.Serving("api"), true)
+	expect.Has(t, r.cli(1, "check"), "FAIL daemon Slack is not taking messages")
 
 	r.Slack.Heal()
 	expect.Has(t, r.order(2, "resume", "--skip", "dns"), "these are: cloudflare")

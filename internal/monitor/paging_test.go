@@ -29,7 +29,7 @@ type pager struct {
 func (p *pager) Send(_ context.Context, m alert.Message) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.sent = append(p.sent, string(m.Action)+" "+m.Key)
+	p.sent = append(p.sent, strings.TrimSpace(string(m.Action)+" "+m.Key+" "+m.Edition))
 	return nil
 }
 
@@ -85,6 +85,36 @@ func TestCausesThatComeAndGoDoNotHurryTheChecks(t *testing.T) {
 		run(t, e, nil, func(string) {})
 		expect.Equal(t, p.within(4*time.Minute), nil)
 		expect.Equal(t, checks.Load(), 4)
+	})
+}
+
+// recovering is a step during which the site comes back.
+type recovering struct {
+	actions.Step
+	sites *sample.Sites
+}
+
+func (recovering) Traits() actions.Traits                    { return actions.Traits{Role: actions.Check} }
+func (recovering) Apply(context.Context, actions.Move) error { return nil }
+
+func (r recovering) Verify(context.Context, actions.Move) (string, error) {
+	r.sites.EastDown.Store(false)
+	time.Sleep(30 * time.Second)
+	return "looked", nil
+}
+
+func TestADroppedRunTellsItsIncidentBeforeResolvingIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sites := new(sample.Sites)
+		e := sites.Estate()
+		p := paging(e)
+		e.Plan = append([]actions.Stage{{Name: "look", Step: recovering{e.Plan[0].Step, sites}, Timeout: time.Minute}}, e.Plan...)
+		m := run(t, e, nil, func(string) {})
+		time.Sleep(time.Second)
+		sites.EastDown.Store(true)
+		sent := slices.DeleteFunc(p.within(3*time.Minute), func(line string) bool { return strings.HasPrefix(line, "post") })
+		key := "run/" + m.History().Runs[0].ID
+		expect.Equal(t, sent, []string{"trigger " + key, "trigger " + key + " dropped", "resolve " + key})
 	})
 }
 
