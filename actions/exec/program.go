@@ -52,7 +52,7 @@ func (s step) inspect(key, program string) []actions.Finding {
 func (s step) startable(path string) error {
 	file, err := os.Open(path)
 	if err != nil {
-		return nil //nolint:nilerr // A binary need not be readable.
+		return nil // A binary need not be readable.
 	}
 	defer file.Close()
 	head, _ := io.ReadAll(io.LimitReader(file, 256))

@@ -20,7 +20,7 @@ func (b Bench) aims(ctx context.Context) (r Readiness) {
 		own, other := e.Sites[name], e.Sites[otherName]
 		for _, p := range own.Probes {
 			twin := slices.IndexFunc(other.Probes, func(q estate.Probe) bool { return q.Asks == p.Asks && known.same(p.Dials, q.Dials) })
-			text := ""
+			var text string
 			switch {
 			case known.among(p.Dials, other.Places) && !known.among(p.Dials, own.Places):
 				text = fmt.Sprintf("the probe %s of %s aims at %s, which belongs to %s", p.Name, name, p.Dials.Host, otherName)

@@ -23,7 +23,7 @@ func (b Bench) channels(ctx context.Context) (r Readiness) {
 		}
 		if err != nil {
 			found[i].Add(Fail, name, b.Clean("it would not take a message: "+err.Error()), "Check its URL, and that this machine can reach it.")
-			return nil
+			return err
 		}
 		if proven != "" {
 			found[i].Add(Pass, name, proven, "")
