@@ -130,6 +130,7 @@ func TestEachProblemIsReportedOnceWithItsLineAndCure(t *testing.T) {
 		{top, top + "\napi.token = \"guess\"", `:3: api.token: is shorter than 16`},
 		{top, top + "\napi.cert_file = \"absent.pem\"", `:3: api.cert_file: cannot load it`},
 		{top, "standby = \u201cwest\u201d", `curly quotes`},
+		{top, top + "\n```", `a Markdown fence`},
 		{`"192.0.2.10"]`, `"192.0.2.300"]`, `:5: sites.east.addresses[1]: "192.0.2.300" is neither an IP address nor a host name`},
 		{`["192.0.2.10"]`, `"192.0.2.10"`, `:5: sites.east.addresses: must be a list`},
 		{`"192.0.2.10"]`, `"192.0.2.10", "lb.test"]`, `:5: sites.east.addresses[2]: a host name becomes a CNAME`},

@@ -17,6 +17,8 @@ import (
 var (
 	// libraryName matches the variables that the drivers, the SDKs and their plugins read for themselves.
 	libraryName = regexp.MustCompile(`^(PG[A-Z]|AWS_|SSL_CERT_|PATH$|HOME$|(?i:(https?|no)_proxy$))`)
+	// meantName finds a name that a line seems to set, however it is written.
+	meantName = regexp.MustCompile(`(?m)^[^\w#;\n]*(?:(?i:export|set|setenv|env)[^\w\n]+)?(\w+)`)
 	// pathName matches those that name a secret's file, and are no secret.
 	pathName = regexp.MustCompile(`FILE$|^PGSSLKEY$`)
 )
@@ -51,10 +53,13 @@ func (s *Source) Adopt() *Environment {
 			e.warnf("%s in the environment hides the one in %s, which the service uses; to see what it sees, run this with env -u %[1]s", name, s.EnvPath())
 		case !set && !trusted:
 			e.warnf("%s is not taken from %s, which belongs to another user than the configuration; give the file to root", name, s.EnvPath())
+		case strings.ContainsAny(inFile.Text, "\u00a0\u200b\u202f\ufeff\u201c\u201d\u2018\u2019"):
+			e.warnf("on line %d of %s, the value of %s has a curly quote, or a no-break or invisible space; retype it", inFile.Line, s.EnvPath(), name)
 		case inFile.Comment:
 			e.warnf("on line %d of %s, the # after the value of %s becomes part of it; move the comment to its own line", inFile.Line, s.EnvPath(), name)
 		}
 	}
+	e.warnOfSkippedLines()
 	for _, entry := range os.Environ() {
 		if name, value, _ := strings.Cut(entry, "="); libraryName.MatchString(name) {
 			guardVariable(s.Scrubber, name, value)
@@ -68,6 +73,16 @@ func (s *Source) Adopt() *Environment {
 		return os.LookupEnv(name)
 	}
 	return e
+}
+
+// warnOfSkippedLines covers what no ${...} would report as missing, such as a PGSSLMODE that is not in force.
+func (e *Environment) warnOfSkippedLines() {
+	text, _ := readText(e.source.EnvPath())
+	for _, meant := range meantName.FindAllStringSubmatch(text, -1) {
+		if _, set := e.file[meant[1]]; e.file != nil && !set && libraryName.MatchString(meant[1]) {
+			e.warnf("the line for %s in %s sets nothing; retype it as %[1]s=value", meant[1], e.source.EnvPath())
+		}
+	}
 }
 
 func (e *Environment) warnf(format string, args ...any) {

@@ -33,6 +33,23 @@ func TestLibrariesSeeTheEnvFile(t *testing.T) {
 	expect.Equal(t, environment.Outdated(), nil)
 }
 
+func TestAMistypedLineForALibraryIsNotPassedOver(t *testing.T) {
+	for line, want := range map[string]string{
+		"PGSSLMODE: require":            "sets nothing",
+		"\u00a0PGSSLMODE=require":       "sets nothing",
+		"set PGSSLMODE=require":         "sets nothing",
+		"$env:PGSSLMODE = 'require'":    "sets nothing",
+		"PGSSLMODE=\u201crequire\u201d": "a curly quote",
+		"PGSSLMODE=require\u00a0":       "invisible space",
+	} {
+		unset(t, "PGSSLMODE")
+		s := source(t, base, baseEnv+"# PGUSER=me\n"+line)
+		warnings := s.Adopt().Warnings
+		expect.Equal(t, len(warnings), 1)
+		expect.Has(t, warnings, "PGSSLMODE", want)
+	}
+}
+
 func TestAReloadTakesNewReferencesAndNamesWhatNeedsARestart(t *testing.T) {
 	unset(t, "AWS_REGION", "PGAPPNAME", "NO_PROXY")
 	s := source(t, base, baseEnv+"AWS_REGION=eu\nPGAPPNAME=a\n")

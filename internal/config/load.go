@@ -157,6 +157,8 @@ func syntaxProblem(text string, err error) Problem {
 	cure := "strings need straight quotes, and a key may be set only once"
 	if lines := strings.Split(text, "\n"); parse.Position.Line >= 1 && parse.Position.Line <= len(lines) {
 		switch line := lines[parse.Position.Line-1]; {
+		case strings.HasPrefix(line, "```"):
+			cure = "the line is a Markdown fence, copied with the text; remove it"
 		case strings.ContainsAny(line, "\u201c\u201d\u2018\u2019"):
 			cure = "the line has curly quotes; replace them with straight ones"
 		case strings.ContainsAny(line, "\u00a0\u200b\u202f\ufeff"):
