@@ -128,13 +128,3 @@ func followPool(path string) (*Renewed[*x509.CertPool], error) {
 		return pool, err
 	}, path)
 }
-
-// Load gives config the files as they are now, and does not follow them.
-func Load(config *tls.Config, caFile, certFile, keyFile string) error {
-	client, err := NewClient(caFile, certFile, keyFile)
-	if err == nil {
-		now := client.Config()
-		config.RootCAs, config.Certificates = now.RootCAs, now.Certificates
-	}
-	return err
-}
