@@ -19,7 +19,7 @@ linters:
           allow: [fmt, maps, slices, strings, time]
         leaves:
           files: ["**/probes/*.go", "**/breaker/*.go", "**/actions/*.go", "!$test"]
-          allow: [failover-monitor/internal/tlsfiles, failover-monitor/internal/pgurl, failover-monitor/internal/dnsname]
+          allow: [failover-monitor/internal/tlsfiles, failover-monitor/internal/pgurl, failover-monitor/internal/weburl, failover-monitor/internal/dnsname]
           list-mode: lax
           deny: [{ pkg: failover-monitor, desc: this package imports nothing of ours }]
         # A part of the monitor imports only the parts before it.

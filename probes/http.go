@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"failover-monitor/internal/tlsfiles"
+	"failover-monitor/internal/weburl"
 )
 
 const (
@@ -42,7 +43,7 @@ type httpProbe struct {
 	serverName string
 }
 
-func newHTTP(spec Spec, a address) (lookFunc, error) {
+func newHTTP(spec Spec, a weburl.URL) (lookFunc, error) {
 	text, err := request(a, spec.Headers)
 	if err != nil {
 		return nil, err
@@ -64,8 +65,8 @@ func newHTTP(spec Spec, a address) (lookFunc, error) {
 			return nil, fmt.Errorf("body_match is not a regular expression (%w); put a backslash before special characters", err)
 		}
 	}
-	if a.scheme == "https" {
-		p.serverName = strings.ToLower(a.host)
+	if a.Scheme == "https" {
+		p.serverName = strings.ToLower(a.Host)
 		if p.files, err = tlsfiles.NewClient(spec.CAFile, spec.CertFile, spec.KeyFile); err != nil {
 			return nil, err
 		}

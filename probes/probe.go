@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"failover-monitor/internal/pgurl"
+	"failover-monitor/internal/weburl"
 )
 
 // State is what a probe concluded.
@@ -88,17 +89,17 @@ func byScheme(spec Spec) (endpoint, lookFunc, error) {
 	if pgurl.Is(spec.URL) {
 		return newPostgres(spec.URL)
 	}
-	a, err := parseURL(spec.URL)
+	a, err := weburl.Parse(spec.URL)
 	switch {
 	case err != nil:
 		return endpoint{}, nil, err
-	case a.scheme == "tcp":
-		return a.endpoint, lookTCP, nil
-	case a.scheme != "http" && a.scheme != "https":
-		return endpoint{}, nil, fmt.Errorf("cannot probe the scheme %q; use http, https, tcp or postgres", a.scheme)
+	case a.Scheme == "tcp":
+		return endpoint{a.Host, a.Port}, lookTCP, nil
+	case a.Scheme != "http" && a.Scheme != "https":
+		return endpoint{}, nil, fmt.Errorf("cannot probe the scheme %q; use http, https, tcp or postgres", a.Scheme)
 	}
 	look, err := newHTTP(spec, a)
-	return a.endpoint, look, err
+	return endpoint{a.Host, a.Port}, look, err
 }
 
 // Host is the name or address that the probe dials.

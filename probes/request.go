@@ -4,22 +4,22 @@ import (
 	"encoding/base64"
 	"fmt"
 	"maps"
-	"net"
 	"slices"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
+
+	"failover-monitor/internal/weburl"
 )
 
 // request returns what curl would send for the URL and the headers, but for our name and that the connection closes.
-func request(a address, headers map[string]string) ([]byte, error) {
-	host, _, _ := strings.Cut(a.host, "%")
+func request(a weburl.URL, headers map[string]string) ([]byte, error) {
 	own := [][2]string{
-		{"Host", strings.TrimSuffix(net.JoinHostPort(host, a.port), ":"+defaultPorts[a.scheme])},
+		{"Host", a.Authority()},
 		{"User-Agent", "failover-monitor"}, {"Accept", "*/*"}, {"Connection", "close"}, {"Authorization", ""},
 	}
-	if user, password, _ := strings.Cut(a.login, ":"); a.login != "" {
-		own[4][1] = "Basic " + base64.StdEncoding.EncodeToString([]byte(unescape(user)+":"+unescape(password)))
+	if password, given := a.Login.Password(); given {
+		own[4][1] = "Basic " + base64.StdEncoding.EncodeToString([]byte(a.Login.Username()+":"+password))
 	}
 	var others [][2]string
 	for _, name := range slices.Sorted(maps.Keys(headers)) {
@@ -39,7 +39,7 @@ func request(a address, headers map[string]string) ([]byte, error) {
 			}
 		}
 	}
-	text := []byte("GET " + a.target + " HTTP/1.1\r\n")
+	text := []byte("GET " + a.Target + " HTTP/1.1\r\n")
 	// An empty value takes one of ours away.
 	for _, header := range append(slices.DeleteFunc(own, func(h [2]string) bool { return h[1] == "" }), others...) {
 		text = fmt.Appendf(text, "%s: %s\r\n", header[0], header[1])

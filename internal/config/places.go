@@ -1,19 +1,16 @@
 package config
 
 import (
-	"cmp"
 	"fmt"
 	"net"
-	"net/url"
 	"path/filepath"
 	"strconv"
 	"strings"
 
 	"failover-monitor/internal/dnsname"
 	"failover-monitor/internal/pgurl"
+	"failover-monitor/internal/weburl"
 )
-
-var defaultPorts = map[string]string{"http": "80", "https": "443"}
 
 // Endpoint returns the host and port of a URL, each in one spelling. They are empty if it has none.
 func Endpoint(address string) (host, port string) {
@@ -24,11 +21,11 @@ func Endpoint(address string) (host, port string) {
 		}
 		return dnsname.Address(target.Host), strconv.Itoa(target.Port)
 	}
-	u, err := url.Parse(address)
+	u, err := weburl.Parse(address)
 	if err != nil {
 		return "", ""
 	}
-	return dnsname.Address(u.Hostname()), cmp.Or(u.Port(), defaultPorts[u.Scheme])
+	return dnsname.Address(u.Host), u.Port
 }
 
 // Dials returns where a valid probe connects.
@@ -43,9 +40,14 @@ func (p Probe) Dials() (host, port string) {
 // Asks is equal for two valid probes if one server could not tell them apart. A proxy that
 // both sites share can, by the name, the path, a header or the database.
 func (p Probe) Asks() string {
-	u, err := url.Parse(p.URL)
+	if target, err := pgurl.Parse(p.URL); err == nil {
+		c := target.Config()
+		return digest(fmt.Sprintf("%q %q %q %q", dnsname.Address(target.Name), c.User, c.Database, c.RuntimeParams["options"]))
+	}
+	u, err := weburl.Parse(p.URL)
 	if err != nil || u.Scheme == "tcp" {
 		return ""
 	}
-	return digest(fmt.Sprintf("%q %q %q %q %q", dnsname.Address(u.Hostname()), u.User.Username(), strings.TrimSuffix(u.Path, "/"), u.RawQuery, p.Headers))
+	path, query, _ := strings.Cut(u.Target, "?")
+	return digest(fmt.Sprintf("%q %q %q %q %q", dnsname.Address(u.Host), u.Login.Username(), strings.TrimSuffix(path, "/"), query, p.Headers))
 }
