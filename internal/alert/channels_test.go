@@ -1,6 +1,7 @@
 package alert
 
 import (
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
@@ -64,12 +65,27 @@ func TestChannelsAreProbedWithoutAMessage(t *testing.T) {
 	expect.Equal(t, probe(t, PagerDuty("shop", closed.URL, routingKey)), "dead")
 	expect.Equal(t, []int{len(s.slack.Posts()), s.pager.Count("")}, []int{0, 0})
 
-	for status, want := range map[int]string{302: "dead", 403: "dead", 410: "dead", 502: "dead", 400: "unproven", 429: "unproven"} {
+	for status, want := range map[int]string{302: "dead", 403: "dead", 410: "dead", 502: "dead", 400: "unproven", 500: "unproven", 429: "unproven"} {
 		channel, _ := answering(t, status, "in its own words")
 		expect.Equal(t, probe(t, channel), want)
 	}
+	revoked, _ := answering(t, 400, "invalid_token")
+	expect.Equal(t, probe(t, revoked), "dead")
 	channel, requests := answering(t, 200, "")
 	expect.Equal(t, []any{probe(t, channel), probe(t, channel), requests.Load()}, []any{"unproven", "unproven", int32(1)})
+}
+
+func TestAProbeIsNothingThatARelayCouldPost(t *testing.T) {
+	var posts atomic.Int32
+	relay := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if body, _ := io.ReadAll(r.Body); json.Valid(body) {
+			posts.Add(1)
+		} else {
+			w.WriteHeader(http.StatusBadRequest)
+		}
+	}))
+	defer relay.Close()
+	expect.Equal(t, []any{probe(t, Slack("shop", relay.URL+hook)), posts.Load()}, []any{"unproven", int32(0)})
 }
 
 // awaitOpen waits until the open alerts, each as its integration and key, are the given ones.

@@ -76,24 +76,33 @@ func declines(reply string) bool {
 	return json.Unmarshal([]byte(reply), &said) == nil && (!said.OK || !said.Success)
 }
 
-// noText has Slack's words for a post without text. It looks the webhook up first.
-var noText = []string{"no_text", "invalid_payload", "missing_text_or_fallback_or_attachments"}
+// Slack's words for a post that it cannot read, and for a webhook that has been revoked. Both come with status 400.
+var (
+	unreadable = []string{"invalid_payload", "no_text", "missing_text_or_fallback_or_attachments"}
+	revoked    = "invalid_token"
+)
 
-// Probe sends a post without text, which a live webhook refuses in other words than a dead one.
+// inconclusive has the statuses with which a live server may meet a probe. A relay that crashes on it gives 500.
+var inconclusive = []int{
+	http.StatusBadRequest, http.StatusUnsupportedMediaType, http.StatusUnprocessableEntity, http.StatusTooManyRequests, http.StatusInternalServerError,
+}
+
+// Probe sends a body that is not JSON, so that no server finds a message in it. Slack looks
+// the webhook up first, and so refuses it in other words for a live one than for a dead one.
 func (s slack) Probe(ctx context.Context) (proven, unproven string, err error) {
 	const unknown = "that the webhook is live, because its server does not say so without a post"
 	if s.takesAnything.Load() {
 		return "", unknown, nil
 	}
-	_, err = s.post(ctx, []byte("{}"))
+	_, err = s.post(ctx, []byte("{"))
 	switch status, answered := errors.AsType[*remote.StatusError](err); {
 	case err == nil:
 		s.takesAnything.Store(true)
 	case !answered:
 		return "", "", err
-	case slices.Contains(noText, strings.TrimSpace(status.Body)):
+	case slices.Contains(unreadable, strings.TrimSpace(status.Body)):
 		return "the webhook is live", "that its channel takes posts, and that somebody reads them", nil
-	case !slices.Contains([]int{http.StatusBadRequest, http.StatusUnprocessableEntity, http.StatusTooManyRequests}, status.Code):
+	case strings.Contains(status.Body, revoked) || !slices.Contains(inconclusive, status.Code):
 		return "", "", err
 	}
 	return "", unknown, nil
