@@ -31,6 +31,7 @@ func TestHetznerCheckFindsWhatWouldNotWork(t *testing.T) {
 		"unknown refusal":    {estate: probe(http.StatusForbidden, "<html>"), unknown: true},
 		"unknown success":    {estate: probe(http.StatusOK, "{}"), unknown: true},
 		"locked":             {estate: edit(1, func(s *standin.Server) { s.Locked = true }), causes: []string{"locked/1"}},
+		"in a backup":        {estate: edit(1, func(s *standin.Server) { s.Locked, s.Doing = true, "create_image" }), causes: []string{"busy/1?"}},
 		"lists swapped":      {estate: edit(1, func(s *standin.Server) { s.IPv4 = "198.51.100.1" }), causes: []string{"other-site/1"}},
 		"retired servers":    {estate: edit(1, turnOff), causes: []string{"all-off"}},
 		"site is off":        {estate: edit(1, turnOff), site: errors.New("down")},
@@ -49,11 +50,11 @@ func TestHetznerCheckFindsWhatWouldNotWork(t *testing.T) {
 			plan := benchFor(t, settings, east, actions.Site{Addresses: []string{"198.51.100.1"}}).plan(t, checkWest)
 			expect.Equal(t, causes(t, plan), c.causes)
 			if c.unknown {
-				expect.Has(t, plan.Unproven, "may write")
+				expect.Has(t, plan.Unproven, "unknown answer")
 			} else {
-				expect.Lacks(t, plan.Unproven, "may write")
+				expect.Lacks(t, plan.Unproven, "unknown answer")
 			}
-			expect.Equal(t, service.Count("POST"), 0)
+			expect.Equal(t, service.Count("POST")+service.Count("PUT /v1/servers/1")+service.Count("PUT /v1/servers/2"), 0)
 		})
 	}
 }

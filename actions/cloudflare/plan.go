@@ -102,13 +102,13 @@ func (s *step) inspect(ctx context.Context, plan *actions.Plan, changes []change
 	case refusal.StatusCode == http.StatusForbidden && refusal.InternalErrorCodeIs(codeNotAllowed):
 		setup.Fail(plan, "token", "the token may read the zone's records, but not change them", "Give it DNS Write, as in grants/cloudflare.json.")
 	case refusal.InternalErrorCodeIs(codeNoSuchRecord):
-		setup.Unproven(plan, "that the token may write, though a change to a record that does not exist was not forbidden")
+		setup.Unproven(plan, "that the token may write, though a trial on a record that does not exist was not forbidden")
 	default:
-		setup.Unproven(plan, "that the token may write: a change to a record that does not exist got an unknown answer%s", because(writeErr))
+		setup.Unproven(plan, "that the token may write: a trial on a record that does not exist got an unknown answer%s", setup.Because(writeErr))
 	}
 
 	if balancersErr != nil {
-		setup.Unproven(plan, "that no load balancer overrides a name: they could not be listed, which takes Load Balancers Read%s", because(balancersErr))
+		setup.Unproven(plan, "that no load balancer overrides a name: they could not be listed, which takes Load Balancers Read%s", setup.Because(balancersErr))
 	}
 	for _, b := range balancers {
 		if name := dnsname.Address(b.Name); slices.Contains(s.names, name) && (b.Enabled == nil || *b.Enabled) {
@@ -118,7 +118,7 @@ func (s *step) inspect(ctx context.Context, plan *actions.Plan, changes []change
 	}
 
 	if aboutErr != nil {
-		setup.Unproven(plan, "that the zone is active and its plan allows the TTL: it could not be read, which takes Zone Read%s", because(aboutErr))
+		setup.Unproven(plan, "that the zone is active and its plan allows the TTL: it could not be read, which takes Zone Read%s", setup.Because(aboutErr))
 	} else {
 		s.checkZone(plan, about, changes, s.addresses[to][0])
 	}
@@ -127,13 +127,6 @@ func (s *step) inspect(ctx context.Context, plan *actions.Plan, changes []change
 	} else if dnsname.TypeOf(target) == "CNAME" {
 		setup.Unproven(plan, "that %s resolves", target)
 	}
-}
-
-func because(err error) string {
-	if err == nil {
-		return ""
-	}
-	return " (" + err.Error() + ")"
 }
 
 func (s *step) checkZone(plan *actions.Plan, about details, changes []change, target string) {

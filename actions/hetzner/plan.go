@@ -34,9 +34,8 @@ func (s step) plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 			continue
 		}
 		plan.Changes = append(plan.Changes, describe(server)+" -> off")
-		if server.Locked {
-			setup.Fail(&plan, fmt.Sprint("locked/", server.ID), fmt.Sprintf("server %s (%d) is locked, so it cannot be powered off", server.Name, server.ID),
-				"Wait for its action to end, or ask Hetzner why.")
+		if server.Locked && setup.Rehearsed(move) {
+			s.checkLock(ctx, &plan, server)
 		}
 		if slices.ContainsFunc(s.sites[move.To].Addresses, func(address string) bool { return has(server, net.ParseIP(address)) }) {
 			setup.Fail(&plan, fmt.Sprint("other-site/", server.ID),
@@ -44,7 +43,7 @@ func (s step) plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 		}
 	}
 	if setup.Rehearsed(move) {
-		s.checkToken(ctx, &plan, servers[0])
+		s.checkToken(ctx, &plan)
 		setup.Unproven(&plan, "that these are all of the servers that can take writes at %s, and that Hetzner can power them off while their location is down", move.From)
 	}
 	if move.Survey {
@@ -58,25 +57,46 @@ func has(server *hcloud.Server, ip net.IP) bool {
 	return ip != nil && (ip.Equal(server.PublicNet.IPv4.IP) || (v6 != nil && v6.Contains(ip)))
 }
 
-// checkToken updates no field of a server. A token may either only read, or do everything in its project.
-func (s step) checkToken(ctx context.Context, plan *actions.Plan, server *hcloud.Server) {
-	updated, err := remote.Call(ctx, func(ctx context.Context) (*hcloud.Server, error) {
-		updated, _, err := s.client.Server.Update(ctx, server, hcloud.ServerUpdateOpts{})
+// checkLock tells a lock that ends with its action, as in a nightly backup, from one that Hetzner has set. The step waits for either.
+func (s step) checkLock(ctx context.Context, plan *actions.Plan, server *hcloud.Server) {
+	running, err := remote.Call(ctx, func(ctx context.Context) ([]*hcloud.Action, error) {
+		list, _, err := s.client.Server.Action.ListFor(ctx, server, hcloud.ActionListOpts{Status: []hcloud.ActionStatus{hcloud.ActionStatusRunning}})
+		return list, err
+	})
+	switch name := fmt.Sprintf("server %s (%d)", server.Name, server.ID); {
+	case err != nil:
+		setup.Unproven(plan, "that the lock on %s ends by itself: %s", name, err)
+	case len(running) > 0:
+		setup.Warn(plan, fmt.Sprint("busy/", server.ID), fmt.Sprintf("%s cannot be powered off until its action %s ends", name, running[0].Command),
+			"Give the step a timeout that outlasts such an action.")
+	default:
+		setup.Fail(plan, fmt.Sprint("locked/", server.ID), name+" is locked, so it cannot be powered off", "Ask Hetzner why.")
+	}
+}
+
+// noServer is an ID far beyond any that Hetzner has given out.
+const noServer = 1<<52 - 1
+
+// checkToken updates no field of a server that does not exist. A token may either make only GET requests, or do everything in its project.
+func (s step) checkToken(ctx context.Context, plan *actions.Plan) {
+	_, err := remote.Call(ctx, func(ctx context.Context) (*hcloud.Server, error) {
+		updated, _, err := s.client.Server.Update(ctx, &hcloud.Server{ID: noServer}, hcloud.ServerUpdateOpts{})
 		return updated, err
 	})
+	// Hetzner does not document which of the two errors comes first.
 	switch {
 	case hcloud.IsError(err, hcloud.ErrorCodeForbidden, "token_readonly"): // The second is its older name.
 		setup.Fail(plan, "token", "the token may read the servers, but not power them off", "Make one with Read & Write permission.")
-	case err != nil:
-		setup.Unproven(plan, "that the token may write: %s", err)
-	case updated == nil || updated.ID != server.ID:
-		setup.Unproven(plan, "that the token may write: the reply does not describe the server")
+	case hcloud.IsError(err, hcloud.ErrorCodeNotFound):
+		setup.Unproven(plan, "that the token may write, though a trial on a server that does not exist was not forbidden")
+	default:
+		setup.Unproven(plan, "that the token may write: a trial on a server that does not exist got an unknown answer%s", setup.Because(err))
 	}
 }
 
 // checkSites compares the lists of servers with what the sites show.
 func (s step) checkSites(ctx context.Context, plan *actions.Plan, move actions.Move) {
-	if len(plan.Changes) == 0 && answers(ctx, s.sites[move.From]) {
+	if len(plan.Changes) == 0 && setup.Answers(ctx, s.sites[move.From]) {
 		setup.Fail(plan, "all-off", fmt.Sprintf("every server of %s is off, yet the site answers, so the fence would be confirmed without stopping it", move.From),
 			"List the servers that it runs on now.")
 	}
@@ -92,16 +112,4 @@ func (s step) checkSites(ctx context.Context, plan *actions.Plan, move actions.M
 				"Power it on, if the site needs it.")
 		}
 	}
-}
-
-// answers reports whether any of a site's probes is up.
-func answers(ctx context.Context, site actions.Site) bool {
-	for _, probe := range site.Probes {
-		ctx, cancel := remote.Limit(ctx)
-		err := probe(ctx)
-		if cancel(); err == nil {
-			return true
-		}
-	}
-	return false
 }

@@ -1,11 +1,14 @@
 package setup
 
 import (
+	"context"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
 	"failover-monitor/actions"
+	"failover-monitor/internal/remote"
 )
 
 // Rehearsed reports whether a plan is for people, in a check, a dry run or ahead of a switchover.
@@ -27,6 +30,27 @@ func Warn(plan *actions.Plan, cause, text, cure string) {
 // Unproven adds something that the plan could not show.
 func Unproven(plan *actions.Plan, format string, args ...any) {
 	plan.Unproven = append(plan.Unproven, fmt.Sprintf(format, args...))
+}
+
+// Because words an error, if there is one, for the end of such a line.
+func Because(err error) string {
+	if err == nil {
+		return ""
+	}
+	return " (" + err.Error() + ")"
+}
+
+// Answers reports whether any of a site's probes is up.
+func Answers(ctx context.Context, site actions.Site) bool {
+	probes := slices.Collect(maps.Values(site.Probes))
+	up := make([]bool, len(probes))
+	ctx, cancel := remote.Limit(ctx)
+	defer cancel()
+	_ = remote.Each(probes, func(i int, probe func(context.Context) error) error {
+		up[i] = probe(ctx) == nil
+		return nil
+	})
+	return slices.Contains(up, true)
 }
 
 // SlowTTL warns of a TTL at which caches, not the monitor, decide the downtime.

@@ -2,7 +2,6 @@ package standin
 
 import (
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"maps"
 	"net/http"
@@ -29,6 +28,8 @@ type Hetzner struct {
 type Server struct {
 	Status, IPv4 string
 	Locked       bool
+	// Doing is the command of an action that is running, as "create_image" is during a backup.
+	Doing string
 	// Failures is how many power-offs are accepted and then fail. Negative means all.
 	Failures int
 	// Stuck makes a power-off run for ever, while the server reports that it runs.
@@ -45,6 +46,7 @@ func NewHetzner(token string) *Hetzner {
 	h.mux.HandleFunc("GET /v1/servers/{id}", h.server(h.get))
 	h.mux.HandleFunc("PUT /v1/servers/{id}", h.server(h.update))
 	h.mux.HandleFunc("POST /v1/servers/{id}/actions/poweroff", h.server(h.powerOff))
+	h.mux.HandleFunc("GET /v1/servers/{id}/actions", h.server(h.doing))
 	h.mux.HandleFunc("GET /v1/actions", h.guard(h.listActions))
 	return h
 }
@@ -115,13 +117,18 @@ func (h *Hetzner) get(w http.ResponseWriter, _ *http.Request, id int64) {
 	writeJSON(w, http.StatusOK, schema.ServerGetResponse{Server: h.describe(id)})
 }
 
-// update serves only an update of nothing, since no step renames or labels a server.
-func (h *Hetzner) update(w http.ResponseWriter, r *http.Request, id int64) {
-	var fields map[string]json.RawMessage
-	if err := json.NewDecoder(r.Body).Decode(&fields); err != nil || len(fields) > 0 {
-		panic("a server was updated")
+// update is never to be reached, since no step renames or labels a server.
+func (h *Hetzner) update(http.ResponseWriter, *http.Request, int64) { panic("a server was updated") }
+
+func (h *Hetzner) doing(w http.ResponseWriter, r *http.Request, id int64) {
+	var reply schema.ActionListResponse
+	if r.FormValue("status") != "running" {
+		reply.Actions = append(reply.Actions, schema.Action{Command: "create_server", Status: "success"})
 	}
-	h.get(w, r, id)
+	if command := h.servers[id].Doing; command != "" {
+		reply.Actions = append(reply.Actions, schema.Action{Command: command, Status: "running"})
+	}
+	writeJSON(w, http.StatusOK, reply)
 }
 
 // hetznerPage returns the page of all that a request asks for: 25 items by default, and 50 at most.
