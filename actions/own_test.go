@@ -137,12 +137,26 @@ func TestACheckFindsACommandThatWouldNotDoItsWork(t *testing.T) {
 		"none for env":         {exec.Settings{Command: good, Verify: file("env", "#!/usr/bin/env absent-python\n")}, "interpreter/verify"},
 		"verify lacks a tool":  {exec.Settings{Command: good, Verify: []string{"sh", "-c", "absent-tool"}}, "missing/verify"},
 		"verify always passes": {exec.Settings{Command: good, Verify: []string{"true"}, Role: "fence"}, "verified"},
+		"verify names the run": {exec.Settings{Command: good, Verify: []string{"sh", "-c", `test -e "/$FAILOVER_RUN"`}, Role: "promote"}, ""},
 		"work done ahead":      {exec.Settings{Command: good, Verify: []string{"true"}, Role: "prepare"}, ""},
 		"the plan fails":       {exec.Settings{Command: good, Plan: []string{"false"}}, "plan"},
 	} {
 		expect.Equal(t, name+": "+ownCauses(t, &c.Settings), name+": "+c.want)
 	}
 	expect.Has(t, ownCauses(t, &exec.Settings{Command: file("sudo", "#!/bin/sh\n")}), "privileges/command")
+}
+
+func TestAFenceMayVerifyWhileItsSiteIsDown(t *testing.T) {
+	stopped := serve(t, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	for _, settings := range []actions.Settings{
+		&exec.Settings{Command: []string{"true"}, Verify: []string{"true"}, Role: "fence"},
+		&webhook.Settings{URL: stopped, VerifyURL: stopped, Role: "fence"},
+	} {
+		for answer, want := range map[error][]string{nil: {"verified"}, io.EOF: nil} {
+			east := actions.Site{Probes: map[string]func(context.Context) error{"api": func(context.Context) error { return answer }}}
+			expect.Equal(t, causes(t, benchFor(t, settings, east, actions.Site{}).plan(t, checkWest)), want)
+		}
+	}
 }
 
 func TestACheckFindsAWebhookThatWouldNotDoItsWork(t *testing.T) {

@@ -27,6 +27,8 @@ const (
 	terminated = 128 + int(syscall.SIGTERM)
 	// stopLag is how much sooner than ours a command may act on a signal that was sent to both.
 	stopLag = 500 * time.Millisecond
+	// unusedRun has the form of a run's ID, and is that of none.
+	unusedRun = "19700101-000000-000"
 )
 
 // Settings is the step's table in the configuration. Each command is an argument list, never a shell line.
@@ -41,7 +43,7 @@ type Settings struct {
 }
 
 // Build implements actions.Settings.
-func (s *Settings) Build([]actions.Site) (actions.Step, []actions.Problem) {
+func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
 	var problems setup.Problems
 	for key, command := range map[string][]string{"command": s.Command, "plan": s.Plan, "verify": s.Verify} {
 		if len(command) == 1 && strings.Contains(command[0], " ") {
@@ -50,8 +52,8 @@ func (s *Settings) Build([]actions.Site) (actions.Step, []actions.Problem) {
 			}
 		}
 	}
-	st := step{settings: *s}
-	st.Step = own.Step{Role: actions.Role(s.Role), Do: st.do, Describe: st.describe}
+	st := step{Step: own.Step{Role: actions.Role(s.Role), Sites: sites}, settings: *s}
+	st.Do, st.Describe = st.do, st.describe
 	if len(s.Verify) > 0 {
 		st.Check = st.check
 	}
@@ -136,12 +138,14 @@ func (s step) tryVerify(ctx context.Context, move actions.Move) []actions.Findin
 		return findings
 	}
 	const cannotRun, notFound = 126, 127 // As shells say it.
+	// A command that looks for its run's mark would take any mark for that of an empty ID.
+	move.Run.ID = unusedRun
 	err := s.check(ctx, move)
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok && (exit.ExitCode() == cannotRun || exit.ExitCode() == notFound) {
 		return append(findings, actions.Finding{Cause: "missing/verify", Text: err.Error(), Cure: "Install what the verify command runs."})
 	}
 	if err == nil {
-		findings = append(findings, own.Skipped(actions.Role(s.settings.Role), move)...)
+		findings = append(findings, s.Skipped(ctx, move)...)
 	}
 	return findings
 }

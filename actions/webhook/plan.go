@@ -42,7 +42,7 @@ func (s step) describe(ctx context.Context, move actions.Move) (actions.Plan, er
 	switch status, answered := errors.AsType[*remote.StatusError](err); {
 	case err == nil:
 		plan.Changes, plan.Facts = nil, []string{"verified already at " + target.Host}
-		plan.Findings = append(plan.Findings, own.Skipped(actions.Role(s.settings.Role), move)...)
+		plan.Findings = append(plan.Findings, s.Skipped(ctx, move)...)
 	case answered && (status.Code == http.StatusUnauthorized || status.Code == http.StatusForbidden):
 		return plan, status
 	case answered && (status.Code == http.StatusMovedPermanently || status.Code == http.StatusPermanentRedirect || status.Code == http.StatusMethodNotAllowed):
@@ -70,7 +70,7 @@ func (s step) reach(ctx context.Context, target *url.URL) []actions.Finding {
 	// The new site's own endpoint may be one that an earlier step starts.
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	return []actions.Finding{{
-		Warning: len(s.settings.URLs) > 0 && !actions.Role(s.settings.Role).Irreversible() && !untrusted,
+		Warning: len(s.settings.URLs) > 0 && !s.Role.Irreversible() && !untrusted,
 		Cause:   "unreachable", Text: fmt.Sprintf("cannot reach %s: %s", target.Host, err), Cure: "Check the URL, the firewall and the certificate.",
 	}}
 }

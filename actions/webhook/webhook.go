@@ -46,8 +46,8 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 	if err != nil {
 		problems.Addf("verify_match", "not a regular expression (%s); put a backslash before special characters", err)
 	}
-	st := step{settings: *s, match: match, client: problems.Client(s.TLS)}
-	st.Step = own.Step{Role: actions.Role(s.Role), Do: st.do, Describe: st.describe}
+	st := step{Step: own.Step{Role: actions.Role(s.Role), Sites: sites}, settings: *s, match: match, client: problems.Client(s.TLS)}
+	st.Do, st.Describe = st.do, st.describe
 	if s.VerifyURL != "" || len(s.VerifyURLs) > 0 {
 		st.Check = st.check
 	} else if st.Role == actions.Fence {
@@ -65,7 +65,7 @@ type step struct {
 
 // site is the one whose URLs a move uses.
 func (s step) site(move actions.Move) string {
-	if actions.Role(s.settings.Role) == actions.Fence {
+	if s.Role == actions.Fence {
 		return move.From
 	}
 	return move.To

@@ -4,9 +4,11 @@ package own
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/setup"
 )
 
 // Facts describe a run to a command or a webhook.
@@ -27,7 +29,8 @@ func FactsOf(move actions.Move) Facts {
 
 // Step is a step whose work the user defines.
 type Step struct {
-	Role actions.Role
+	Role  actions.Role
+	Sites []actions.Site
 	// Do does the work, and Describe says what it would do.
 	Do       func(context.Context, actions.Move) error
 	Describe func(context.Context, actions.Move) (actions.Plan, error)
@@ -60,13 +63,17 @@ func (o Step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 
 // Skipped is for a Check that passes before the move. Apply would then do nothing, and report success.
 // That is sound for work that may be done ahead, but no site is fenced, promoted or routed to ahead.
-func Skipped(role actions.Role, move actions.Move) []actions.Finding {
-	if !move.Survey || !role.Irreversible() {
+func (o Step) Skipped(ctx context.Context, move actions.Move) []actions.Finding {
+	down := func(site actions.Site) bool {
+		return site.Name == move.From && len(site.Probes) > 0 && !setup.Answers(ctx, site)
+	}
+	// In an outage a fence may rightly find its site stopped.
+	if !move.Survey || !o.Role.Irreversible() || (o.Role == actions.Fence && slices.ContainsFunc(o.Sites, down)) {
 		return nil
 	}
 	return []actions.Finding{{
 		Cause: "verified", Text: "it verifies already, although " + move.From + " is active, so a failover would skip its work",
-		Cure: "Make its verification fail until the work is done for the site in question.",
+		Cure: `Make its verification fail until the work is done, or remove what an earlier run left. Work that may be done ahead has role = "prepare".`,
 	}}
 }
 
