@@ -312,3 +312,15 @@ func TestAJobThatMayYetStartIsWaitedFor(t *testing.T) {
 		}
 	}
 }
+
+func TestKubernetesDoesNotKeepWaitingForAReasonThatHangs(t *testing.T) {
+	t.Parallel()
+	_, west, b := clusters(t, kubernetes.Settings{Replicas: 1})
+	west.Stall("", "ErrImagePull", "no such host")
+	west.Inject(standin.Hang, "scaledobjects", -1)
+	for range 3 {
+		_, err := b.attemptOnce(t)
+		expect.Has(t, err, "waiting for")
+	}
+	expect.Equal(t, west.Count("scaledobjects") <= 1, true)
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"sync/atomic"
 
 	appsv1 "k8s.io/api/apps/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -28,6 +29,7 @@ type cluster struct {
 	context     [2]string
 	apps        *appsclient.AppsV1Client
 	autoscaling *autoscalingclient.AutoscalingV2Client
+	slow        atomic.Pointer[slowInquiry]
 }
 
 func connect(site actions.Site, namespace string) (*cluster, []actions.Problem) {

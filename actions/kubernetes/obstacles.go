@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/kube"
@@ -109,13 +110,35 @@ func (s step) foresee(ctx context.Context, plan *actions.Plan, site string, mana
 	}
 }
 
+// slowRest is how long a run does not ask again after an inquiry that took all of its time.
+const slowRest = 30 * time.Second
+
+// slowInquiry is what such an inquiry found, and when.
+type slowInquiry struct {
+	inquiry
+	at time.Time
+}
+
+// glance is inquire for a run. A cluster that is slow to say why must not delay every look at whether the pods are ready.
+func (s step) glance(ctx context.Context, site string, workloads []workload) inquiry {
+	slow := &s.clusters[site].slow
+	if last := slow.Load(); last != nil && time.Since(last.at) < slowRest {
+		return last.inquiry
+	}
+	ctx, cancel := context.WithTimeout(ctx, kube.Glance)
+	defer cancel()
+	q := s.inquire(ctx, site, workloads)
+	if ctx.Err() != nil {
+		slow.Store(&slowInquiry{q, time.Now()})
+	}
+	return q
+}
+
 // waitingFor words what a run is waiting for and, once that has taken a moment, why.
 func (s step) waitingFor(ctx context.Context, move actions.Move, workloads []workload) (lines []string) {
 	var q inquiry
 	if kube.Overdue(move) {
-		ctx, cancel := context.WithTimeout(ctx, kube.Glance)
-		defer cancel()
-		q = s.inquire(ctx, move.To, workloads)
+		q = s.glance(ctx, move.To, workloads)
 	}
 	// A reason is long, and many workloads tend to have the same one.
 	reasons := 3
