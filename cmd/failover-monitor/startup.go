@@ -21,15 +21,24 @@ const vaultRetry = 5 * time.Second
 func (a *app) pageStart(c *config.Config, cause error, log *slog.Logger) *alert.Outbox {
 	outbox := alert.Open(store(c), log, a.scrubber.Clean)
 	outbox.SetChannels(channels(c))
-	key := monitor.StartKey
-	if c.Cluster != nil {
-		key = monitor.MemberKey(c.Cluster.Member, key)
-	}
 	outbox.Raise(alert.Message{
-		Key: key, Urgent: true, Summary: "The monitor cannot start, so nothing is watched: " + a.scrubber.Clean(cause.Error()),
+		Key: startKey(c), Urgent: true, Summary: "The monitor cannot start, so nothing is watched: " + a.scrubber.Clean(cause.Error()),
 		Cure: "Cure that; it keeps trying.", Runbook: outline(c).Runbook("faults.md#" + monitor.StartKey),
 	})
+	repeatStart(c, outbox)
 	return outbox
+}
+
+func startKey(c *config.Config) string {
+	if c.Cluster != nil {
+		return monitor.MemberKey(c.Cluster.Member, monitor.StartKey)
+	}
+	return monitor.StartKey
+}
+
+// repeatStart sends that page again when it is due. Whether the other open pages still stand, only a running monitor can say.
+func repeatStart(c *config.Config, outbox *alert.Outbox) {
+	outbox.Remind(c.PagerDuty.Repeat, func(key string) bool { return key == startKey(c) })
 }
 
 // pageBadStart returns cause. Under systemd, where nobody is reading, it pages first if it can.
@@ -56,7 +65,8 @@ func (a *app) pageBadStart(c *config.Config, cause error, log *slog.Logger) erro
 func (a *app) awaitSecrets(
 	ctx context.Context, c *config.Config, cause error, hangup <-chan os.Signal, manager serviceManager, log *slog.Logger,
 ) (*config.Config, *monitor.Estate, error) {
-	defer a.pageStart(c, cause, log).Close()
+	outbox := a.pageStart(c, cause, log)
+	defer outbox.Close()
 	manager.ready()
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
@@ -72,6 +82,7 @@ func (a *app) awaitSecrets(
 		log.Error("waiting for Vault; SIGHUP tries again at once", "error", cause, "retry_in", pause)
 		for retry := time.Now().Add(pause); time.Now().Before(retry); {
 			manager.progress("Not watching: " + cause.Error())
+			repeatStart(c, outbox)
 			select {
 			case <-ctx.Done():
 				return nil, nil, nil

@@ -29,7 +29,8 @@ func TestReload(t *testing.T) {
 	r.logged("a change of name needs a restart")
 	r.reload()
 	r.resolved("reload_rejected")
-	expect.Equal(t, r.state("healthy").Mode, "auto")
+	// A turn hands its pages over before it publishes its status, so the resolution can come first.
+	r.status("the new mode", func(s monitor.Status) bool { return s.Reason == "healthy" && s.Mode == "auto" })
 
 	// A run keeps its plan.
 	r.Cloudflare.Inject(standin.Fail, "POST", -1)
@@ -43,7 +44,7 @@ func TestReload(t *testing.T) {
 }
 
 func TestAFailoverNeedsNoVaultForItsSecrets(t *testing.T) {
-	r := newRig(t, "${CF_API_TOKEN}", "${vault:secret/failover#cloudflare}", "${PG_PASSWORD}", "${file:password}")
+	r := newRig(t, "${CF_API_TOKEN}", "${vault:secret/failover#cloudflare}", "${PG_PASSWORD}", "${file:password}", "[pagerduty]", "[pagerduty]\nrepeat = \"1s\"")
 	r.ok(os.WriteFile(r.Path("password"), []byte(r.Env["PG_PASSWORD"]+"\n"), 0o600))
 	r.east.Vault.Put("failover", map[string]string{"cloudflare": r.Env["CF_API_TOKEN"]})
 	r.east.Vault.Seal(true)
@@ -53,6 +54,8 @@ func TestAFailoverNeedsNoVaultForItsSecrets(t *testing.T) {
 	r.start()
 	expect.Has(t, r.paged("cannot_start").Summary, "Vault is sealed")
 	expect.Has(t, r.cli(0, "status"), "waiting for Vault")
+	r.PagerDuty.ResolveByHand()
+	r.paged("cannot_start")
 	r.east.Vault.Seal(false)
 	r.healthy()
 	r.resolved("cannot_start")
