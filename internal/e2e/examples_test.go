@@ -87,7 +87,7 @@ func hetznerExample(t *testing.T, fence table, miswired bool) (*rig, *standin.He
 func TestAConfirmedPowerFenceLiftsStillStreaming(t *testing.T) {
 	r, cloud := hetznerExample(t, table{}, false)
 	expect.Has(t, r.cli(0, "--dry-run", "--simulate-failure"), "node-1001 (1001): running -> off", "deployment/api: 0 -> 5", "now 192.0.2.10")
-	expect.Has(t, r.cli(0, "check"), "no mode is set", "Warnings: 1")
+	expect.Has(t, r.cli(0, "check"), "Warnings: 0")
 	r.until("a baseline", func() bool { _, err := os.Stat(r.Path("state/baselines.json")); return err == nil })
 	r.stop()
 
