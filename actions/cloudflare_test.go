@@ -81,7 +81,7 @@ func TestCloudflareSplitsOnlyWhatExceedsTheBatchLimit(t *testing.T) {
 }
 
 func TestCloudflareListsInTheFewestCalls(t *testing.T) {
-	for _, c := range []struct{ names, zone, calls int }{{3, 250, 3}, {20, 250, 1}, {1000, 1001, 2}} {
+	for _, c := range []struct{ names, zone, calls int }{{3, 250, 7}, {100, 250, 3}, {1000, 1003, 9}} {
 		var names []string
 		var have []standin.Record
 		for i := range c.zone {
@@ -94,7 +94,7 @@ func TestCloudflareListsInTheFewestCalls(t *testing.T) {
 		service.Set(have...)
 		b.Plan[0].Timeout = time.Minute
 		expect.Equal(t, statuses(b.run(t)), "complete: done")
-		expect.Equal(t, service.Count("GET"), 2*c.calls)
+		expect.Equal(t, service.Count(""), c.calls)
 		expect.Equal(t, strings.Count(fmt.Sprint(records(service)), "198.51.100.1"), c.names)
 	}
 }
