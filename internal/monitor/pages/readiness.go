@@ -92,13 +92,21 @@ func (u *unready) place(key string, causes []readiness.Cause) {
 
 func (u *unready) page(key string, causes []readiness.Cause) {
 	page := alert.Message{
-		Key: notReadyKey + "/" + key, Summary: "Not ready to fail over: " + causes[0].Text,
+		Key: notReadyKey + "/" + key, Summary: "Not ready to fail over: " + words(causes),
 		Cure: strings.TrimSpace(causes[0].Cure + " Then run failover-monitor check."),
 	}
 	if more := len(causes) - 1; more > 0 {
-		page.Summary, page.Edition = fmt.Sprintf("%s; and %d more, which failover-monitor check lists", page.Summary, more), fmt.Sprint(more)
+		page.Summary, page.Edition = page.Summary+", which failover-monitor check lists", fmt.Sprint(more)
 	}
 	if u.stays[u.scoped(page.Key)] = true; slices.ContainsFunc(causes, u.confirmed) {
 		u.raise(page, "faults.md#"+notReadyKey)
 	}
+}
+
+// words gives the first cause, and counts the others.
+func words(causes []readiness.Cause) string {
+	if len(causes) == 1 {
+		return causes[0].Text
+	}
+	return fmt.Sprintf("%s; and %d more", causes[0].Text, len(causes)-1)
 }

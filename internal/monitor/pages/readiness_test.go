@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lab/sample"
@@ -85,6 +86,35 @@ func TestTheIncidentIsToldHowTheRunEnded(t *testing.T) {
 		s := sample.Latched(phase)
 		s.Pages, s.Executing, s.Run.Why = []alert.Message{{Key: "run/1"}}, true, "east has recovered"
 		expect.Has(t, pages.Wanted(s)[0], "Key:run/1 ", want, "Edition:"+string(phase))
+	}
+}
+
+func TestARouteThatIsDoneDoesNotBuryWhatTheLastCheckFound(t *testing.T) {
+	const warning = "run/1/step/dns/unready/warning"
+	for name, c := range map[string]struct {
+		role        actions.Role
+		status      actions.Status
+		from, cause string
+		want        bool
+	}{
+		"a shadowed name":         {actions.Route, actions.Done, "east", "balancer/api", true},
+		"a fence that is skipped": {actions.Fence, actions.Done, "east", "verified", true},
+		"a step that is not over": {actions.Route, actions.Running, "east", "balancer/api", false},
+		"work that proves itself": {actions.Prepare, actions.Done, "east", "quota", false},
+		"the way back":            {actions.Route, actions.Done, "west", "balancer/api", false},
+		"a check that was blind":  {actions.Route, actions.Done, "east", "unplanned", false},
+	} {
+		s := sample.Latched(record.Complete)
+		s.Run.Steps = append(s.Run.Steps, actions.StepRecord{Name: "dns", Role: c.role, Status: c.status})
+		s.Readiness = &readiness.Readiness{From: c.from, Findings: []readiness.Finding{
+			{Level: readiness.Fail, Subject: "dns-2", Cause: "ttl", Text: "another step's"}, {Level: readiness.Fail, Subject: "dns", Cause: c.cause, Text: "it is so"},
+		}}
+		open := pages.Wanted(s)
+		i := slices.IndexFunc(open, func(page alert.Message) bool { return page.Key == warning })
+		if expect.Equal(t, []any{name, i >= 0}, []any{name, c.want}); c.want {
+			expect.Has(t, open[i].Summary, "may have had no effect", "dns: it is so")
+			expect.Lacks(t, open[i].Summary, "another step's")
+		}
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
@@ -51,6 +52,7 @@ func (b *book) run() {
 		if i := slices.IndexFunc(step.Notes, func(n actions.Note) bool { return n.Warning }); i >= 0 {
 			b.raise(alert.Message{Key: key + warningSuffix, Summary: fmt.Sprintf("%s: %s", title, step.Notes[i].Text)}, "failover.md")
 		}
+		b.doubt(key, run, step)
 		if changes, audited := b.Undone[run.ID+"/"+step.Name]; audited && !b.Executing {
 			b.when(changes != "", alert.Message{
 				Key: incident + "/undone/" + step.Name, Urgent: true,
@@ -58,6 +60,22 @@ func (b *book) run() {
 				Cure:    "Find what changed it, such as Terraform or a GitOps controller, stop that, and restore the values.",
 			}, "faults.md#undone")
 		}
+	}
+}
+
+// doubt pages a fence or a route that is done although the last check found fault with it. Such a step can
+// succeed to no effect, as for a name that a load balancer answers, and the move resolves the check's own pages.
+func (b *book) doubt(key string, run actions.Run, step actions.StepRecord) {
+	r := b.Readiness
+	if r == nil || r.From != run.From || step.Status != actions.Done || (step.Role != actions.Fence && step.Role != actions.Route) {
+		return
+	}
+	if causes := r.CausesOf(step.Name); len(causes) > 0 {
+		b.raise(alert.Message{
+			Key: key + "/unready" + warningSuffix, Cure: causes[0].Cure,
+			Summary: fmt.Sprintf("%s: the step %s is done, but may have had no effect. The check at %s UTC found: %s",
+				report.Title(run), step.Name, r.At.UTC().Format(time.DateTime), words(causes)),
+		}, "failover.md")
 	}
 }
 

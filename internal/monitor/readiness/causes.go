@@ -40,6 +40,12 @@ func (r Readiness) Causes() (causes []Cause) {
 	return causes
 }
 
+// CausesOf returns what the check has found wrong with one step, which a failure to look at it is not.
+func (r Readiness) CausesOf(step string) []Cause {
+	r.Findings = slices.DeleteFunc(slices.Clone(r.Findings), func(f Finding) bool { return f.Subject != step || f.Cause == unplanned })
+	return r.Causes()
+}
+
 // keyOf keeps a key well within what a pager takes, where cutting it short would merge two causes.
 func keyOf(subject, cause string) string {
 	const longest = 80
