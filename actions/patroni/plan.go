@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/pg"
 	"failover-monitor/internal/remote"
 )
@@ -21,7 +22,7 @@ func (p promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Ses
 	case config.standby():
 		plan.Changes = append(plan.Changes, "Patroni at "+move.To+": remove standby_cluster")
 	case !plan.Begun:
-		fail(plan, "not-standby/"+move.To, "Point urls and postgres at the standby cluster.", "Patroni at %s is not a standby cluster, yet the server is a replica", move.To)
+		setup.Fail(plan, "not-standby/"+move.To, "Patroni at "+move.To+" is not a standby cluster, yet the server is a replica", "Point urls and postgres at the standby cluster.")
 	}
 	if move.Evidence.Fence {
 		plan.Changes = append(plan.Changes, "Patroni at "+move.From+": become a standby cluster")
@@ -31,10 +32,10 @@ func (p promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Ses
 	}
 	sites := []string{move.To}
 	if old, err := p.patch(ctx, move.From, noChange, always); err != nil {
-		fail(plan, "unfenceable-cluster/"+move.From, "Check urls and the credentials.", "the cluster could not be fenced: %s", err)
+		setup.Fail(plan, "unfenceable-cluster/"+move.From, "the cluster could not be fenced: "+err.Error(), "Check urls and the credentials.")
 	} else if sites = append(sites, move.From); move.Survey && old.standby() && old.StandbyCluster.RestoreCommand != fenceCommand && !plan.Begun {
-		fail(plan, "standby/"+move.From, "Point urls at the members of the primary's own cluster.",
-			"Patroni at %s is a standby cluster too, so a fence would not stop the primary's other members", move.From)
+		setup.Fail(plan, "standby/"+move.From, "Patroni at "+move.From+" is a standby cluster too, so a fence would not stop the primary's other members",
+			"Point urls at the members of the primary's own cluster.")
 	}
 	if !move.Survey {
 		return nil
@@ -45,15 +46,11 @@ func (p promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Ses
 	}
 	p.surveyMembers(ctx, sites, state.Cluster, plan)
 	if on(config.SynchronousMode) && on(config.Strict) && len(state.Replicas) == 0 {
-		fail(plan, "strict/"+move.To, "Start a second member there, or turn synchronous_mode_strict off.",
-			"no replica streams from the leader at %s, so under synchronous_mode_strict every commit would wait", move.To)
+		setup.Fail(plan, "strict/"+move.To, "no replica streams from the leader at "+move.To+", so under synchronous_mode_strict every commit would wait",
+			"Start a second member there, or turn synchronous_mode_strict off.")
 	}
 	plan.Unproven = append(plan.Unproven, "that Patroni at "+move.To+" carries the order out: a pre_promote script or a required watchdog may stop it")
 	return nil
-}
-
-func fail(plan *actions.Plan, cause, cure, format string, args ...any) {
-	plan.Findings = append(plan.Findings, actions.Finding{Cause: cause, Text: fmt.Sprintf(format, args...), Cure: cure})
 }
 
 // surveyMembers tries every URL, because in a run the order goes to whichever answers first.
