@@ -14,7 +14,7 @@ linters:
     depguard:
       rules:
         the-rule-is-pure:
-          files: ["**/internal/decide/*.go", "!$test"]
+          files: ["**/internal/decide/*.go", "**/internal/lease/*.go", "!$test"]
           list-mode: strict
           allow: [fmt, maps, slices, strings, time]
         leaves:
@@ -58,8 +58,12 @@ linters:
             - failover-monitor/internal/monitor/record
             - failover-monitor/internal/monitor/readiness
             - failover-monitor/internal/monitor/seat
+        the-guard-is-small:
+          files: ["**/internal/guard/**", "**/cmd/failover-guard/*.go", "!$test"]
+          list-mode: lax
+          deny: [{ pkg: failover-monitor/actions, desc: the guard links no SDK }, { pkg: failover-monitor/internal/monitor, desc: the guard links no SDK }, { pkg: failover-monitor/internal/config, desc: the guard links no SDK }]
         running-and-chores:
-          files: ["**/internal/monitor/running/*.go", "**/internal/monitor/chores/*.go", "!$test"]
+          files: ["**/internal/monitor/leases/*.go", "**/internal/monitor/running/*.go", "**/internal/monitor/chores/*.go", "!$test"]
           list-mode: lax
           deny: [{ pkg: failover-monitor/internal/monitor$, desc: a part calls nothing above it }, { pkg: failover-monitor/internal/monitor/chores, desc: a part calls nothing above it }]
         functions-of-a-snapshot:

@@ -85,6 +85,8 @@ type Evidence struct {
 	Leaky bool `json:"leaky,omitempty"`
 	// Unseen is true if the new site's database did not answer, so that nothing is known of what it lacks.
 	Unseen bool `json:"unseen,omitempty"`
+	// Guarded is true if the old site's guard is known to stop its database without a lease, and the new site's answered.
+	Guarded bool `json:"guarded,omitempty"`
 	// Tolerated is the span of writes that may be lost without a person's word.
 	Tolerated time.Duration `json:"tolerated_ns,omitempty"`
 	// Loss is the estimated span of lost writes, or nil if there is no estimate.

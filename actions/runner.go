@@ -40,6 +40,7 @@ type Runner struct {
 	Journal   Journal
 	Gate      Gate
 	Messenger Messenger
+	Lease     Lease
 	// Lead is set when other processes could take the run over. It is called before every attempt
 	// and every irreversible change, and fails unless this one is still the one to act.
 	Lead func(context.Context) error
@@ -284,7 +285,7 @@ func (e *execution) progress(record *StepRecord, err error) {
 func (e *execution) move(record *StepRecord) Move {
 	return Move{
 		Service: e.Service, Step: record.Name, Baseline: record.Baseline, Memo: record.Memo,
-		From: e.run.From, To: e.run.To, Evidence: e.run.Evidence, Run: e.run.Clone(), Crossed: record.Crossed, Order: record.Order, Messenger: e.Messenger,
+		From: e.run.From, To: e.run.To, Evidence: e.run.Evidence, Run: e.run.Clone(), Crossed: record.Crossed, Order: record.Order, Messenger: e.Messenger, Lease: e.Lease,
 		Remember: func(memo string) error {
 			record.Memo = memo
 			return e.save()

@@ -159,6 +159,19 @@ type Move struct {
 	Memo     string
 
 	Messenger Messenger
+	// Lease is nil outside a run, and for an estate without guards.
+	Lease Lease
+}
+
+// Lease is the guards' lease, without which a site's database takes no writes. Each method is safe to repeat.
+type Lease interface {
+	// Hand returns once the run's new site has it, which is after the old one's has ended. Guarded is false if the new site has no guard
+	// running. Promoted says that its database is a primary already, and so keeps the lease even if the run is dropped.
+	Hand(ctx context.Context, promoted bool) (guarded bool, err error)
+	// Return gives it back to the old site if this run has taken it away, and does not wait for that site.
+	Return(ctx context.Context) (returned bool, err error)
+	// Stopped returns the time by which a guard at the old site has stopped its database, or zero while that may have a lease.
+	Stopped(ctx context.Context) time.Time
 }
 
 // Messenger reaches people. A message is queued on disk and retried until it is

@@ -38,3 +38,18 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations: { summary: "The configuration on disk is not the one in use, and a restart may fail." }
+      - alert: FailoverGuardDown
+        expr: failover_guard_up == 0 and ignoring (site) failover_breaker_latched == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The guard at {{ $labels.site }} is down or in trouble. Run failover-guard status there." }
+      - alert: FailoverGrantorLost
+        expr: failover_guard_grantors < 2 and failover_guard_enforcing == 1 and failover_site_active == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "The lease of {{ $labels.site }} has lost a grantor, so the next loss stops its database." }
+      - alert: FailoverGuardNotEnforcing
+        expr: failover_guard_enforcing == 0 and failover_site_active == 1
+        for: 1d
+        labels: { severity: warning }
+        annotations: { summary: "The guard at {{ $labels.site }} has enforced nothing for a day." }

@@ -25,3 +25,24 @@ tests:
           - { labels: '{alertname="FailoverMonitorDown"}', value: 1 }
           - { labels: '{alertname="FailoverNeedsAPerson"}', value: 1 }
           - { labels: '{alertname="FailoverRoundsStopped"}', value: 1 }
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="failover-monitor"}', values: 1x10 }
+      - { series: failover_breaker_latched, values: 0x10 }
+      - { series: 'failover_site_active{site="a"}', values: 1x10 }
+      - { series: 'failover_site_active{site="b"}', values: 0x10 }
+      - { series: 'failover_guard_up{site="a"}', values: 1x10 }
+      - { series: 'failover_guard_up{site="b"}', values: 1x2 0x8 }
+      - { series: 'failover_guard_enforcing{site="a"}', values: 1x10 }
+      - { series: 'failover_guard_enforcing{site="b"}', values: 1x10 }
+      - { series: 'failover_guard_grantors{site="a"}', values: 2x2 1x8 }
+      - { series: 'failover_guard_grantors{site="b"}', values: 0x10 }
+    promql_expr_test:
+      - eval_time: 2m
+        expr: ALERTS
+        exp_samples: []
+      - eval_time: 10m
+        expr: count by (alertname, site) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - { labels: '{alertname="FailoverGuardDown", site="b"}', value: 1 }
+          - { labels: '{alertname="FailoverGrantorLost", site="a"}', value: 1 }

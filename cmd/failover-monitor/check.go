@@ -15,6 +15,7 @@ import (
 	"failover-monitor/internal/api"
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/monitor"
+	"failover-monitor/internal/terminal"
 )
 
 func (a *app) checkCommand() *cobra.Command {
@@ -33,7 +34,7 @@ Exits 1 if a failover would be held, a step would fail or a channel is dead. War
 				return err
 			}
 			if asJSON {
-				err = printJSON(a.out, readiness)
+				err = terminal.PrintJSON(a.out, readiness)
 			} else {
 				a.printReadiness(readiness)
 			}
@@ -79,7 +80,7 @@ func (a *app) check(ctx context.Context, testPage bool) (monitor.Readiness, erro
 		}
 	}
 	if testPage {
-		readiness.TestPage(ctx, e.Channels, whoami(), a.scrubber.Clean)
+		readiness.TestPage(ctx, e.Channels, terminal.Whoami(), a.scrubber.Clean)
 	}
 	return readiness, nil
 }
@@ -115,7 +116,7 @@ func (a *app) printReadiness(r monitor.Readiness) {
 		}
 	}
 	if len(r.Unproven) > 0 {
-		fmt.Fprintln(a.out, "\nNot proven; only a drill or a test page can show these:")
+		fmt.Fprintln(a.out, "\nNot proven, and so neither passed nor failed:")
 	}
 	for _, gap := range r.Unproven {
 		a.wrap(fmt.Sprintf("%-7s  %-*s  ", "?", width, gap.Subject), gap.Text)

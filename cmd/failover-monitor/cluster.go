@@ -18,6 +18,7 @@ import (
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/monitor"
 	"failover-monitor/internal/report"
+	"failover-monitor/internal/terminal"
 )
 
 var errNoCluster = usageError{errors.New("this is a single monitor; the configuration has no [cluster]")}
@@ -75,7 +76,7 @@ func (a *app) listMembers(ctx context.Context, asJSON bool) error {
 	case s.Cluster == nil:
 		return errNoCluster
 	case asJSON:
-		return printJSON(a.out, s.Cluster)
+		return terminal.PrintJSON(a.out, s.Cluster)
 	}
 	table := tabwriter.NewWriter(a.out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "MEMBER\tVOTER\tLEADER\tVERSION\tVERDICT\tLAST CONTACT\t")
@@ -152,7 +153,7 @@ func (a *app) export(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return printJSON(a.out, export)
+	return terminal.PrintJSON(a.out, export)
 }
 
 func (a *app) restore(ctx context.Context, path string) error {

@@ -1,26 +1,22 @@
 package main
 
 import (
-	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"os/user"
-	"strconv"
 	"strings"
 
 	"failover-monitor/breaker"
 	"failover-monitor/internal/api"
 	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/monitor"
+	"failover-monitor/internal/terminal"
 )
 
 // control sends an order to the daemon or, if none is running, to a monitor in this process.
 func (a *app) control(ctx context.Context, o order) error {
-	o.By = whoami()
+	o.By = terminal.Whoami()
 	if err := o.Validate(); err != nil {
 		return err
 	}
@@ -130,6 +126,9 @@ func (a *app) standIn(ctx context.Context, o order) (stop func(), err error) {
 		return nil, fmt.Errorf("nothing was changed: %w; the state folder must be writable", err)
 	}
 	fmt.Fprintln(a.err, "The daemon is not running; acting without it.")
+	if e.Guarded() {
+		fmt.Fprintln(a.err, "Only the daemon renews the guards' lease for good, so start the daemon as soon as this ends: without the other site's guard, the primary stops.")
+	}
 	return func() { stopSocket(); release() }, nil
 }
 
@@ -151,28 +150,8 @@ func (a *app) confirm(ctx context.Context, client api.Client, o order, s monitor
 			a.wrap("\nThis overrides ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))
 		}
 	}
-	fmt.Fprintf(a.out, "\n%s Type yes: ", o.question)
-	answer := make(chan string, 1)
-	go func() {
-		line, _ := bufio.NewReader(a.in).ReadString('\n')
-		answer <- strings.ToLower(strings.TrimSpace(line))
-	}()
-	select {
-	case line := <-answer:
-		if line == "yes" || line == "y" {
-			return nil
-		}
-	case <-ctx.Done():
+	if terminal.Ask(ctx, a.in, a.out, o.question) {
+		return nil
 	}
-	fmt.Fprintln(a.out)
 	return errors.New("not confirmed, so nothing was changed; in a script, pass --yes")
-}
-
-// whoami names the person behind sudo, if there is one.
-func whoami() string {
-	name := "uid " + strconv.Itoa(os.Getuid())
-	if current, err := user.Current(); err == nil {
-		name = current.Username
-	}
-	return cmp.Or(os.Getenv("SUDO_USER"), name)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -129,7 +130,7 @@ func (s *service) reloadOn(ctx context.Context, hangup <-chan os.Signal) {
 		}
 		c, e, err := s.load(ctx)
 		if err == nil {
-			err = needsRestart(s.config.Load(), c)
+			err = cmp.Or(needsRestart(s.config.Load(), c), strandsGuards(s.monitor.Status(), e))
 		}
 		if err != nil {
 			if ctx.Err() == nil {
@@ -171,6 +172,16 @@ func needsRestart(old, c *config.Config) error {
 		return nil
 	}
 	return fmt.Errorf("a change of %s needs a restart: systemctl restart failover-monitor", strings.Join(keys, ", "))
+}
+
+// strandsGuards refuses to forget a guard that still enforces: it would be left with one grantor, and stop a server that we promote.
+func strandsGuards(s monitor.Status, e *monitor.Estate) error {
+	for _, site := range s.Sites {
+		if site.Guard != nil && site.Guard.Enforcing && !e.Guarded() {
+			return fmt.Errorf("the guard at %s still enforces the lease; run failover-guard disarm at both sites, and reload after the next round", site.Name)
+		}
+	}
+	return nil
 }
 
 func clusterKeys(c *config.Config) string {

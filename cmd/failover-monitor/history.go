@@ -11,6 +11,7 @@ import (
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/monitor"
 	"failover-monitor/internal/report"
+	"failover-monitor/internal/terminal"
 )
 
 func (a *app) historyCommand() *cobra.Command {
@@ -41,7 +42,7 @@ func (a *app) historyCommand() *cobra.Command {
 			case len(args) == 1:
 				return a.printReport(c, history, args[0], asJSON)
 			case asJSON:
-				return printJSON(a.out, history)
+				return terminal.PrintJSON(a.out, history)
 			}
 			a.printHistory(history)
 			return nil
@@ -93,7 +94,7 @@ func (a *app) printReport(c *config.Config, history monitor.History, id string, 
 	}
 	run := history.Runs[i]
 	if asJSON {
-		return printJSON(a.out, run)
+		return terminal.PrintJSON(a.out, run)
 	}
 	var entries []report.Entry
 	for _, e := range history.Events {

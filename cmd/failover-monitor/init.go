@@ -2,17 +2,10 @@ package main
 
 import (
 	_ "embed"
-	"errors"
-	"fmt"
-	"io/fs"
-	"os"
-	"os/user"
-	"path/filepath"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"failover-monitor/breaker"
+	"failover-monitor/internal/tomlfile"
 )
 
 var (
@@ -36,48 +29,10 @@ func (a *app) initCommand() *cobra.Command {
 }
 
 func (a *app) writeStarter() error {
-	path, envPath := a.source.Path, a.source.EnvPath()
-	if filepath.Clean(path) == filepath.Clean(envPath) {
-		return usagef("the configuration and the env file would both be %s; name another with --config or --env-file", path)
+	if err := a.source.Distinct(); err != nil {
+		return usageError{err}
 	}
-	if me, err := user.Current(); err == nil && me.Username == serviceUser {
-		return errors.New("the service must not own its configuration, or it could replace it; run init as root")
-	}
-	if _, err := os.Lstat(path); err == nil {
-		return fmt.Errorf("%s exists, so nothing was written; edit it, or name a new file with --config", path)
-	}
-	// The configuration comes last, so that after a failure init can be run again.
-	switch err := createShared(envPath, starterEnv); {
-	case errors.Is(err, fs.ErrExist):
-		fmt.Fprintln(a.out, "Kept", envPath)
-	case err != nil:
-		return err
-	default:
-		fmt.Fprintln(a.out, "Wrote", envPath)
-	}
-	if err := createShared(path, starterConfig); err != nil {
-		return err
-	}
-	fmt.Fprintf(a.out, "Wrote %s\nEdit both. Then failover-monitor check says what is still missing.\n", path)
-	return nil
-}
-
-// createShared makes a new file that only its owner can change. Root's gets the folder's group, so that the service can read it.
-func createShared(path string, data []byte) error {
-	dir := filepath.Dir(path)
-	err := os.MkdirAll(dir, 0o750)
-	if err == nil {
-		err = breaker.OS{}.Create(path, data)
-	}
-	var folder syscall.Stat_t
-	if err == nil && os.Geteuid() == 0 && syscall.Stat(dir, &folder) == nil {
-		err = os.Lchown(path, -1, int(folder.Gid))
-	}
-	if errno, ok := errors.AsType[syscall.Errno](err); ok {
-		err = errno // Its own text names a temporary file.
-	}
-	if err != nil {
-		return fmt.Errorf("cannot write %s: %w; use sudo, or name another place with --config", path, err)
-	}
-	return nil
+	return a.source.Start(a.out, tomlfile.Starter{
+		Config: starterConfig, Env: starterEnv, Service: serviceUser, Next: "Edit both. Then failover-monitor check says what is still missing.",
+	})
 }

@@ -17,6 +17,8 @@ import (
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/monitor"
 	"failover-monitor/internal/scrub"
+	"failover-monitor/internal/terminal"
+	"failover-monitor/internal/tomlfile"
 )
 
 // version is set by the linker.
@@ -44,7 +46,7 @@ type app struct {
 	out, err io.Writer
 	// parsed is true once the command line has been accepted.
 	parsed      bool
-	environment *config.Environment
+	environment *tomlfile.Environment
 }
 
 // gcPercent suits a heap that is mostly the SDKs' fixed tables: Go's default would hold as much again for garbage.
@@ -56,7 +58,7 @@ func main() {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	scrubber := &scrub.Scrubber{}
-	a := &app{source: config.Source{Kinds: kinds, Scrubber: scrubber}, scrubber: scrubber, in: os.Stdin, out: os.Stdout, err: os.Stderr}
+	a := &app{source: config.Source{Kinds: kinds, Source: tomlfile.Source{Program: "monitor", Scrubber: scrubber}}, scrubber: scrubber, in: os.Stdin, out: os.Stdout, err: os.Stderr}
 	code := a.run(ctx, os.Args[1:])
 	stop()
 	os.Exit(code)
@@ -80,7 +82,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 		fmt.Fprintf(a.err, "See: %s --help\n", command.CommandPath())
 		return exitUsage
 	}
-	if _, ok := errors.AsType[*config.Error](err); ok {
+	if _, ok := errors.AsType[*tomlfile.Error](err); ok {
 		return exitUsage
 	}
 	return exitFailed
@@ -130,20 +132,6 @@ Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or con
 	return root
 }
 
-func buildVersion() string {
-	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
-		return info.Main.Version
-	}
-	return version
-}
+func buildVersion() string { return terminal.Version(version) }
 
-// logger writes lines of the given level and above, with no secret in them.
-func (a *app) logger(level slog.Level) *slog.Logger {
-	journald := os.Getenv("JOURNAL_STREAM") != ""
-	return slog.New(slog.NewTextHandler(a.err, &slog.HandlerOptions{Level: level, ReplaceAttr: func(groups []string, attr slog.Attr) slog.Attr {
-		if journald && len(groups) == 0 && attr.Key == slog.TimeKey {
-			return slog.Attr{}
-		}
-		return a.scrubber.Attr(groups, attr)
-	}}))
-}
+func (a *app) logger(level slog.Level) *slog.Logger { return terminal.Logger(a.err, level, a.scrubber) }

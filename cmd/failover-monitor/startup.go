@@ -11,6 +11,7 @@ import (
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/monitor"
+	"failover-monitor/internal/tomlfile"
 	"failover-monitor/internal/vaultclient"
 )
 
@@ -43,7 +44,7 @@ func repeatStart(c *config.Config, outbox *alert.Outbox) {
 
 // pageBadStart returns cause. Under systemd, where nobody is reading, it pages first if it can.
 func (a *app) pageBadStart(c *config.Config, cause error, log *slog.Logger) error {
-	problems, ok := errors.AsType[*config.Error](cause)
+	problems, ok := errors.AsType[*tomlfile.Error](cause)
 	if !ok || c == nil || problems.Touches("state") || os.Getenv("NOTIFY_SOCKET") == "" {
 		return cause
 	}

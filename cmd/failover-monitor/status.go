@@ -18,6 +18,7 @@ import (
 	"failover-monitor/internal/monitor"
 	"failover-monitor/internal/report"
 	"failover-monitor/internal/scrub"
+	"failover-monitor/internal/terminal"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -34,7 +35,7 @@ func (a *app) statusCommand() *cobra.Command {
 				return err
 			}
 			if asJSON {
-				return printJSON(a.out, s)
+				return terminal.PrintJSON(a.out, s)
 			}
 			a.printStatus(s)
 			return nil
@@ -80,6 +81,9 @@ func (a *app) printStatus(s monitor.Status) {
 
 	for _, site := range s.Sites {
 		field(site.Name, describeSite(site))
+		if site.Guard != nil {
+			field("  guard", site.Guard.Summary)
+		}
 	}
 	if s.LagSeconds != nil {
 		field("lag", "at most "+report.Duration(time.Duration(*s.LagSeconds*float64(time.Second))))

@@ -16,6 +16,7 @@ import (
 	"failover-monitor/internal/remote"
 	"failover-monitor/internal/report"
 	"failover-monitor/internal/takeover"
+	"failover-monitor/internal/tomlfile"
 )
 
 // outline is the part of the estate that reading the stored state needs.
@@ -56,7 +57,7 @@ func estate(c *config.Config) *monitor.Estate {
 	e := outline(c)
 	e.Channels, e.Sites = channels(c), map[string]monitor.Site{}
 	for name, configured := range c.Sites {
-		site := monitor.Site{Places: places(configured)}
+		site := monitor.Site{Places: places(configured), Guard: configured.GuardClient}
 		for _, p := range configured.Probes {
 			probe := monitor.Probe{Name: p.Name, ID: p.ID, Trigger: p.Trigger, Check: p.Probe.Check, Asks: p.Asks()}
 			probe.Dials.Host, probe.Dials.Port = p.Dials()
@@ -124,7 +125,7 @@ func (a *app) load(ctx context.Context) (*config.Config, *monitor.Estate, error)
 // lost Vault does not take status or approve away.
 func (a *app) locate() (*config.Config, error) {
 	c, err := a.source.LoadOffline()
-	if problems, ok := errors.AsType[*config.Error](err); ok && !problems.Touches("state", "primary", "standby", "cluster", "name") {
+	if problems, ok := errors.AsType[*tomlfile.Error](err); ok && !problems.Touches("state", "primary", "standby", "cluster", "name") {
 		return c, nil
 	}
 	return c, err

@@ -103,6 +103,15 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 
 func (out sink) site(site monitor.SiteStatus) {
 	out.flag("site_active", "1 for the active site.", site.Active, "site", site.Name)
+	if g := site.Guard; g != nil {
+		out.flag("guard_up", "1 if the site's guard answered in the last round, and nothing is wrong with it.", g.Up, "site", site.Name)
+		if g.Version != "" {
+			out.gauge("guard_info", "The guard's version.", 1, "site", site.Name, "version", g.Version)
+			out.flag("guard_enforcing", "1 if the guard would stop a primary that has no lease.", g.Enforcing, "site", site.Name)
+			out.gauge("guard_lease_seconds", "What the guard had left of the lease in the last round.", g.LeaseSeconds, "site", site.Name)
+			out.gauge("guard_grantors", "How many of its two grantors renew the guard's lease.", float64(len(g.Grantors)), "site", site.Name)
+		}
+	}
 	for _, p := range site.Probes {
 		for _, health := range []decide.Health{decide.Up, decide.Down, decide.Unknown} {
 			out.flag("probe_state", "1 for the probe's last result.", p.State == health, "site", site.Name, "probe", p.Name, "state", string(health))

@@ -33,21 +33,21 @@ func (d *decoder) cluster(c *Cluster) {
 		return
 	}
 	if slices.Sort(c.Voters); len(slices.Compact(slices.Clone(c.Voters))) < len(c.Voters) {
-		d.addf("cluster.voters", "lists a member twice; remove one")
+		d.Addf("cluster.voters", "lists a member twice; remove one")
 	}
 	if c.Lease < shortestLease {
-		d.addf("cluster.lease", "must be at least %s", shortestLease)
+		d.Addf("cluster.lease", "must be at least %s", shortestLease)
 	}
-	if (c.Username == "") != (c.Password == "") && d.sound("cluster.password") {
-		d.addf("cluster.username", "username and password go together; set both")
+	if (c.Username == "") != (c.Password == "") && d.Sound("cluster.password") {
+		d.Addf("cluster.username", "username and password go together; set both")
 	}
 	secure := slices.DeleteFunc(slices.Clone(c.Etcd), func(address string) bool { return !strings.HasPrefix(address, "https:") })
 	if len(secure) < len(c.Etcd) && (len(secure) > 0 || c.CAFile+c.CertFile+c.KeyFile != "") {
-		d.addf("cluster.etcd", "has an http URL beside https ones or certificates; use https for all")
+		d.Addf("cluster.etcd", "has an http URL beside https ones or certificates; use https for all")
 	} else if len(secure) > 0 {
 		var err error
 		if c.TLS, err = tlsfiles.NewClient(c.CAFile, c.CertFile, c.KeyFile); err != nil {
-			d.addf("cluster.ca_file", "%s", err)
+			d.Addf("cluster.ca_file", "%s", err)
 		}
 	}
 }
@@ -66,6 +66,9 @@ func (c *Config) Digest() string {
 	parts := []string{fmt.Sprint(c.Primary, " ", c.Standby, " ", c.Mode, " ", c.Detect.Failures, c.Detect.Corroborate, c.Safety)}
 	if c.Cluster != nil {
 		parts = append(parts, c.Cluster.Voters...)
+	}
+	if site := c.Sites[c.Primary]; site != nil && site.Guard != "" {
+		parts = append(parts, "guards")
 	}
 	for _, step := range c.Steps {
 		parts = append(parts, step.Name, step.Stage.Digest)

@@ -7,11 +7,12 @@ import (
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/vaultclient"
 	"failover-monitor/probes"
 )
 
-// Config is the whole configuration. See decode.go for the struct tags.
+// Config is the whole configuration. See internal/tomlfile for the struct tags.
 type Config struct {
 	Name     string `toml:"name" is:"required" default:"failover-monitor"`
 	Primary  string `toml:"primary" is:"required"`
@@ -48,6 +49,7 @@ type Config struct {
 	Secrets Secrets `toml:"secrets"`
 	// Cluster is nil for a single monitor.
 	Cluster *Cluster `toml:"cluster"`
+	Guard   Guard    `toml:"guard"`
 
 	Sites map[string]*Site `toml:"sites" is:"required"`
 	Steps []Step           `toml:"steps" is:"required"`
@@ -110,7 +112,10 @@ type Site struct {
 	Vault      string   `toml:"vault" is:"url"`
 	Kubeconfig string   `toml:"kubeconfig" is:"path"`
 	Context    string   `toml:"context"`
+	Guard      string   `toml:"guard" is:"url"`
 	Probes     []Probe  `toml:"probes" is:"required"`
+
+	GuardClient *wire.Client `toml:"-"`
 }
 
 // Probe is one probe of a site.

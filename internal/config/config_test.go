@@ -25,6 +25,7 @@ import (
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lab/standin"
 	"failover-monitor/internal/scrub"
+	"failover-monitor/internal/tomlfile"
 )
 
 const base = `primary = "east"
@@ -68,7 +69,9 @@ func source(t testing.TB, toml, env string) config.Source {
 	expect.OK(t, os.WriteFile(filepath.Join(dir, "monitor.toml"), []byte(toml), 0o600))
 	expect.OK(t, os.WriteFile(filepath.Join(dir, "monitor.env"), []byte(env), 0o600))
 	return config.Source{
-		Path: filepath.Join(dir, "monitor.toml"), Scrubber: &scrub.Scrubber{}, Getenv: func(string) (string, bool) { return "", false },
+		Source: tomlfile.Source{
+			Program: "monitor", Path: filepath.Join(dir, "monitor.toml"), Scrubber: &scrub.Scrubber{}, Getenv: func(string) (string, bool) { return "", false },
+		},
 		Kinds: config.Kinds{
 			"postgres":   func() actions.Settings { return new(postgres.Settings) },
 			"cloudflare": func() actions.Settings { return new(cloudflare.Settings) },
@@ -127,6 +130,7 @@ func TestEachProblemIsReportedOnceWithItsLineAndCure(t *testing.T) {
 		{top, top + "\nslack.webhook = \"hooks.test/x\"", `:3: slack.webhook: not an http or https URL`},
 		{top, top + "\npagerduty.routing_key = \"short\"", `:3: pagerduty.routing_key: has 5 characters`},
 		{top, top + "\napi.listen = \":8405\"", `:3: api.listen: is reachable from other machines without TLS`},
+		{top, top + "\nguard.token = \"0123456789abcdef\"", `sites.east.guard: missing, although [guard] has a token`},
 		{top, top + "\napi.token = \"guess\"", `:3: api.token: is shorter than 16`},
 		{top, top + "\napi.cert_file = \"absent.pem\"", `:3: api.cert_file: cannot load it`},
 		{top, "standby = \u201cwest\u201d", `curly quotes`},
@@ -294,7 +298,7 @@ func FuzzLoad(f *testing.F) {
 			expect.Equal(t, c.Sites[c.Primary].Probes[0].Probe != nil && c.Steps[0].Stage.Step != nil, true)
 			return
 		}
-		for _, p := range err.(*config.Error).Problems { //nolint:errorlint // The test is of the type.
+		for _, p := range err.(*tomlfile.Error).Problems { //nolint:errorlint // The test is of the type.
 			expect.Equal(t, p.Text != "" && p.Line <= 1+strings.Count(text, "\n")+strings.Count(text, "\r"), true)
 		}
 	})
@@ -305,4 +309,24 @@ func TestStoredDigestsStayTheSame(t *testing.T) {
 	c, err := source(t, base, baseEnv).Load(t.Context())
 	expect.OK(t, err)
 	expect.Equal(t, []string{c.Sites["east"].Probes[0].ID, c.Digest()}, []string{"123f55a81636", "fa161dc13d01"})
+}
+
+func TestGuardsGoTogether(t *testing.T) {
+	const east, west, token = "[sites.east]", "[sites.west]", "[guard]\ntoken = \"0123456789abcdef\"\n"
+	guard := func(site, url string) string { return fmt.Sprintf("%s\nguard = %q", site, url) }
+	both := func(url string) string {
+		return edit(t, east, guard(east, "https://db.east.test:8406"), west, guard(west, url))
+	}
+	expect.Equal(t, load(t, source(t, both("https://db.west.test:8406")+token, baseEnv)).Sites["west"].GuardClient != nil, true)
+	for text, want := range map[string]string{
+		both("https://db.west.test:8406"):            "guard.token: is missing",
+		both("") + token:                             "give both sites one or neither",
+		both("https://db.east.test:8406") + token:    "is also the guard of east",
+		both("http://db.west.test:8406") + token:     "without TLS",
+		both("https://api.example.com:8406") + token: "a name that the plan moves",
+		strings.Replace(both("https://db.west.test:8406"), `kind = "postgres"`, `kind = "notify"`, 1) + token: `needs a step of kind = "postgres"`,
+	} {
+		_, err := source(t, text, baseEnv).Load(t.Context())
+		expect.Has(t, err, want)
+	}
 }

@@ -3,9 +3,9 @@ package config
 import (
 	"errors"
 	"net"
-	"net/netip"
 	"strconv"
 
+	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/tlsfiles"
 )
 
@@ -15,25 +15,25 @@ const minToken = 16
 // listener checks [api] and loads its certificates.
 func (d *decoder) listener(api *API) {
 	if api.Token != "" && len(api.Token) < minToken {
-		d.addf("api.token", "is shorter than %d characters; make one with: openssl rand -hex 32", minToken)
+		d.Addf("api.token", "is shorter than %d characters; make one with: openssl rand -hex 32", minToken)
 	}
 	if api.Listen == "" {
 		return
 	}
 	host, port, err := net.SplitHostPort(api.Listen)
 	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-		d.addf("api.listen", `%q is not an address and a port; write it like "127.0.0.1:8405", or "" for no listener`, api.Listen)
+		d.Addf("api.listen", `%q is not an address and a port; write it like "127.0.0.1:8405", or "" for no listener`, api.Listen)
 		return
 	}
 	if api.CertFile+api.KeyFile+api.ClientCAFile == "" {
-		if ip, _ := netip.ParseAddr(host); !ip.IsLoopback() && host != "localhost" && !api.AllowPlaintext {
-			d.addf("api.listen", "is reachable from other machines without TLS; set cert_file and key_file, or allow_plaintext = true on a private network")
+		if !wire.Loopback(host) && !api.AllowPlaintext {
+			d.Addf("api.listen", "is reachable from other machines without TLS; set cert_file and key_file, or allow_plaintext = true on a private network")
 		}
 		return
 	}
 	if api.TLS, err = tlsfiles.Server(api.CertFile, api.KeyFile, api.ClientCAFile); errors.Is(err, tlsfiles.ErrClientCA) {
-		d.addf("api.client_ca_file", "%s", err)
+		d.Addf("api.client_ca_file", "%s", err)
 	} else if err != nil {
-		d.addf("api.cert_file", "%s", err)
+		d.Addf("api.cert_file", "%s", err)
 	}
 }

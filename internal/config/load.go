@@ -1,169 +1,80 @@
 package config
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"reflect"
-	"regexp"
-	"strings"
 
-	"github.com/BurntSushi/toml"
-
-	"failover-monitor/internal/envfile"
-	"failover-monitor/internal/scrub"
+	"failover-monitor/actions"
+	"failover-monitor/internal/tomlfile"
 	"failover-monitor/internal/vaultclient"
 )
 
 // Source says what to load.
 type Source struct {
-	Path string
-	// EnvFile is monitor.env beside Path unless set. Only then must it be readable.
-	EnvFile  string
-	Kinds    Kinds
-	Scrubber *scrub.Scrubber
-	// Getenv is os.LookupEnv unless set.
-	Getenv func(string) (string, bool)
-}
-
-// EnvPath is where the env file is.
-func (s Source) EnvPath() string {
-	return cmp.Or(s.EnvFile, filepath.Join(filepath.Dir(s.Path), "monitor.env"))
+	tomlfile.Source
+	Kinds Kinds
 }
 
 // Load reads and validates the configuration, and fetches its secrets.
 //
-// With an *Error or a *VaultError it also returns what it could read, in which the
+// With a *tomlfile.Error or a *VaultError it also returns what it could read, in which the
 // values that are faulty or still in Vault are empty. That is nil if the file would not parse.
 func (s Source) Load(ctx context.Context) (*Config, error) {
-	f, err := s.open()
+	f, err := s.Open()
 	if err != nil {
 		return nil, err
 	}
-	config, d := f.decode()
-	if len(d.problems) > 0 || len(d.inVault) == 0 {
-		return config, f.failure(d.sorted()...)
+	config, d := s.decode(f)
+	if d.Err() != nil || len(d.InVault) == 0 {
+		return config, d.Err()
 	}
 	session, err := login(ctx, config, d)
-	if len(d.problems) > 0 {
-		return config, f.failure(d.sorted()...)
+	if d.Err() != nil {
+		return config, d.Err()
 	}
 	if err != nil {
 		return config, &VaultError{s.Scrubber.Clean(err.Error()), errors.Is(err, vaultclient.ErrRejected)}
 	}
 	defer session.Close(ctx)
 	reader := secretReader{session: session}
-	f.expander.vault = func(mount, path, key string) (string, error) { return reader.read(ctx, mount, path, key) }
-	full, d := f.decode()
+	f.UseVault(func(mount, path, key string) (string, error) { return reader.read(ctx, mount, path, key) })
+	full, d := s.decode(f)
 	if reader.unavailable != nil {
 		return config, &VaultError{cause: s.Scrubber.Clean(reader.unavailable.Error())}
 	}
-	return full, f.failure(d.sorted()...)
+	return full, d.Err()
 }
 
 // LoadOffline is Load without the values that are in Vault.
 func (s Source) LoadOffline() (*Config, error) {
-	f, err := s.open()
+	f, err := s.Open()
 	if err != nil {
 		return nil, err
 	}
-	config, d := f.decode()
-	return config, f.failure(d.sorted()...)
+	config, d := s.decode(f)
+	return config, d.Err()
 }
 
-// file is a parsed configuration and its environment.
-type file struct {
-	Source
-	document table
-	lines    map[string]int
-	expander *expander
-}
+// decoder adds the monitor's checks to the loader's.
+type decoder struct{ *tomlfile.Decoder }
 
-func (s Source) failure(problems ...Problem) error {
-	if len(problems) == 0 {
-		return nil
+func (s Source) decode(f *tomlfile.File) (*Config, *decoder) {
+	kinds, config := tomlfile.Kinds{}, &Config{}
+	for name, settings := range s.Kinds {
+		kinds[name] = func() reflect.Value { return reflect.ValueOf(settings()) }
 	}
-	for i := range problems {
-		problems[i].Key, problems[i].Text = s.Scrubber.Clean(problems[i].Key), s.Scrubber.Clean(problems[i].Text)
-	}
-	return &Error{Path: s.Path, Problems: problems}
-}
-
-func (s Source) open() (*file, error) {
-	text, err := readText(s.Path)
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		cure := "use sudo, or name a file that you may read with --config"
-		if errors.Is(err, fs.ErrNotExist) {
-			cure = "write one with failover-monitor init, or name another with --config"
-		}
-		err = fmt.Errorf("cannot read it: %w; %s", pathErr.Err, cure)
-	}
-	if err != nil {
-		return nil, s.failure(Problem{Text: err.Error()})
-	}
-	f := &file{Source: s}
-	if _, err := toml.Decode(text, &f.document); err != nil {
-		return nil, s.failure(syntaxProblem(text, err))
-	}
-	f.lines = locate(text)
-	if f.expander, err = s.environment(); err != nil {
-		return nil, Source{Path: f.expander.envPath, Scrubber: s.Scrubber}.failure(Problem{Text: err.Error()})
-	}
-	return f, nil
-}
-
-func (s Source) environment() (*expander, error) {
-	dir, err := filepath.Abs(filepath.Dir(s.Path))
-	x := &expander{dir: dir, getenv: s.Getenv, envPath: s.EnvPath(), scrubber: s.Scrubber}
-	if x.getenv == nil {
-		x.getenv = os.LookupEnv
-	}
-	if err != nil {
-		return x, err
-	}
-	text, err := readText(x.envPath)
-	if s.EnvFile == "" && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)) {
-		x.envErr = err
-		return x, nil
-	}
-	if err == nil {
-		x.env, err = envfile.Parse(text)
-	}
-	return x, err
-}
-
-func (f *file) decode() (*Config, *decoder) {
-	d := &decoder{findings: findings{lines: f.lines}, expander: f.expander, kinds: f.Kinds, plain: map[string]string{}}
-	config := &Config{}
-	d.structs("", f.document, reflect.ValueOf(config).Elem())
-	config.anchorDatabases(d.dir)
+	d := &decoder{tomlfile.Decode(f, config, kinds)}
+	config.anchorDatabases(d.Dir())
 	d.validate(config)
-	config.Stale = d.stale
+	config.Stale = d.Stale()
 	return config, d
 }
 
-// quotedValue matches the parser's echo of a value, which may be a secret that lacks its quotes.
-var quotedValue = regexp.MustCompile(`"[^"]{3,}"`)
+// KindName implements tomlfile.Kinded.
+func (s *Step) KindName() string { return s.Kind }
 
-func syntaxProblem(text string, err error) Problem {
-	parse, ok := errors.AsType[toml.ParseError](err)
-	if !ok {
-		return Problem{Text: err.Error()}
-	}
-	cure := "strings need straight quotes, and a key may be set only once"
-	if lines := strings.Split(text, "\n"); parse.Position.Line >= 1 && parse.Position.Line <= len(lines) {
-		switch line := lines[parse.Position.Line-1]; {
-		case strings.HasPrefix(line, "```"):
-			cure = "the line is a Markdown fence, copied with the text; remove it"
-		case strings.ContainsAny(line, "\u201c\u201d\u2018\u2019"):
-			cure = "the line has curly quotes; replace them with straight ones"
-		case strings.ContainsAny(line, "\u00a0\u200b\u202f\ufeff"):
-			cure = "the line has a no-break or invisible space; retype it"
-		}
-	}
-	return Problem{Line: parse.Position.Line, Text: fmt.Sprintf("not valid TOML (%s); %s", quotedValue.ReplaceAllString(parse.Message, "a value"), cure)}
+// Take implements tomlfile.Kinded.
+func (s *Step) Take(settings reflect.Value) {
+	s.Settings, _ = reflect.TypeAssert[actions.Settings](settings)
 }

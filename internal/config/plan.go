@@ -6,13 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/url"
 	"slices"
 	"strings"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/dnsname"
-	"failover-monitor/internal/pgurl"
+	"failover-monitor/internal/tomlfile"
 	"failover-monitor/probes"
 )
 
@@ -28,16 +27,16 @@ func (d *decoder) plan(c *Config) {
 	}
 	d.steps(c.Steps, sites)
 	for i := range c.Hooks {
-		hook, key := &c.Hooks[i], item("hooks", i)
+		hook, key := &c.Hooks[i], tomlfile.Item("hooks", i)
 		if hook.Settings == nil {
 			continue
 		}
 		hook.Name = cmp.Or(hook.Name, fmt.Sprintf("%s-%d", hook.Kind, i+1))
 		role := d.build(key, &hook.Step, sites).Role
 		if _, ok := hook.Stage.Step.(actions.Hook); !ok {
-			d.report(child(key, "kind"), "this kind cannot be a hook; use exec or webhook")
+			d.Report(tomlfile.Child(key, "kind"), "this kind cannot be a hook; use exec or webhook")
 		} else if role.Irreversible() || hook.OnFailure != "" {
-			d.report(key, "a hook is no part of a run, so it has no role and no on_failure; remove those, or move it to [[steps]]")
+			d.Report(key, "a hook is no part of a run, so it has no role and no on_failure; remove those, or move it to [[steps]]")
 		}
 	}
 }
@@ -62,7 +61,7 @@ func (d *decoder) steps(steps []Step, sites []actions.Site) {
 	named, kinds := map[string]bool{}, map[string]int{}
 	reached, latest := 0, ""
 	for i := range steps {
-		step, key := &steps[i], item("steps", i)
+		step, key := &steps[i], tomlfile.Item("steps", i)
 		if step.Settings == nil {
 			continue
 		}
@@ -70,18 +69,18 @@ func (d *decoder) steps(steps []Step, sites []actions.Site) {
 			step.Name = fmt.Sprintf("%s-%d", step.Kind, kinds[step.Kind])
 		}
 		if step.Name = cmp.Or(step.Name, step.Kind); named[step.Name] {
-			d.addf(child(key, "name"), "another step is called %q; rename one", step.Name)
+			d.Addf(tomlfile.Child(key, "name"), "another step is called %q; rename one", step.Name)
 		}
 		named[step.Name] = true
 
 		role := d.build(key, step, sites).Role
 		if role == actions.Promote && step.OnFailure == "continue" {
-			d.addf(child(key, "on_failure"), "traffic must not go to a site that cannot take writes, so this step always halts; remove the key")
+			d.Addf(tomlfile.Child(key, "on_failure"), "traffic must not go to a site that cannot take writes, so this step always halts; remove the key")
 		}
 		if rank := slices.Index(order, role); rank >= reached {
 			reached, latest = rank, step.Name
 		} else if rank >= 0 {
-			d.report(key, fmt.Sprintf("comes after %s, but the old site must be fenced first, then the new one promoted, and only then traffic moved; move it up", latest))
+			d.Report(key, fmt.Sprintf("comes after %s, but the old site must be fenced first, then the new one promoted, and only then traffic moved; move it up", latest))
 		}
 	}
 }
@@ -89,17 +88,17 @@ func (d *decoder) steps(steps []Step, sites []actions.Site) {
 func (d *decoder) build(key string, step *Step, sites []actions.Site) actions.Traits {
 	built, problems := step.Settings.Build(sites)
 	for _, p := range problems {
-		at := child(key, p.Key)
+		at := tomlfile.Child(key, p.Key)
 		if p.Site != "" {
 			at = "sites." + p.Site + "." + p.Key
 		}
-		if d.sound(at) {
-			d.report(at, p.Text)
+		if d.Sound(at) {
+			d.Report(at, p.Text)
 		}
 	}
 	// The digest covers what decides the step's effect. Its time, its secrets and how it is reached may change.
 	var covered []string
-	for at, value := range d.plain {
+	for at, value := range d.Plain {
 		if name, ok := strings.CutPrefix(at, key+"."); ok && name != "timeout" {
 			covered = append(covered, name+"="+value)
 		}
@@ -129,35 +128,30 @@ func (d *decoder) movedNames(c *Config) {
 	}
 	refuse := func(key, host, cure string) {
 		if slices.ContainsFunc(moved, func(record string) bool { return dnsname.Covers(record, host) }) {
-			d.report(key, fmt.Sprintf("follows %s, a name that the plan moves to the other site; %s", host, cure))
+			d.Report(key, fmt.Sprintf("follows %s, a name that the plan moves to the other site; %s", host, cure))
 		}
 	}
 	const ownName = "use a name that belongs to this site alone"
 	for _, name := range slices.Sorted(maps.Keys(c.Sites)) {
-		site, key := c.Sites[name], child("sites", name)
+		site, key := c.Sites[name], tomlfile.Child("sites", name)
 		for i, p := range site.Probes {
-			if p.Probe != nil && d.sound(item(child(key, "probes"), i)) {
-				refuse(item(child(key, "probes"), i), p.Probe.Host(), `pin it to this site with connect = "<an address of `+name+`>"`)
+			if p.Probe != nil && d.Sound(tomlfile.Item(tomlfile.Child(key, "probes"), i)) {
+				refuse(tomlfile.Item(tomlfile.Child(key, "probes"), i), p.Probe.Host(), `pin it to this site with connect = "<an address of `+name+`>"`)
 			}
 		}
 		for i, address := range site.Addresses {
-			refuse(item(child(key, "addresses"), i), address, ownName)
+			refuse(tomlfile.Item(tomlfile.Child(key, "addresses"), i), address, ownName)
 		}
-		refuse(child(key, "postgres"), hostOf(site.Postgres), ownName)
-		refuse(child(key, "vault"), hostOf(site.Vault), ownName)
+		refuse(tomlfile.Child(key, "postgres"), hostOf(site.Postgres), ownName)
+		refuse(tomlfile.Child(key, "vault"), hostOf(site.Vault), ownName)
+		refuse(tomlfile.Child(key, "guard"), hostOf(site.Guard), ownName)
 	}
 	for i, canary := range c.Detect.Canaries {
-		refuse(item("detect.canaries", i), hostOf(canary), "a canary must be outside both sites")
+		refuse(tomlfile.Item("detect.canaries", i), hostOf(canary), "a canary must be outside both sites")
 	}
 }
 
 func hostOf(address string) string {
-	if pgurl.Is(address) {
-		return pgurl.Host(address)
-	}
-	u, err := url.Parse(address)
-	if err != nil {
-		return ""
-	}
-	return u.Hostname()
+	host, _ := Endpoint(address)
+	return host
 }

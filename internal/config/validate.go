@@ -11,50 +11,52 @@ import (
 	"time"
 
 	"failover-monitor/internal/dnsname"
+	"failover-monitor/internal/tomlfile"
 	"failover-monitor/probes"
 )
 
 // validate checks what no single key shows, fills in the defaults that depend on
 // other keys, and builds the probes and the steps.
 func (d *decoder) validate(c *Config) {
-	if c.Mode == "" && d.sound("mode") {
+	if c.Mode == "" && d.Sound("mode") {
 		c.Mode, c.ModeUnset = "auto", true
 	}
 	d.timing(&c.Detect)
 	d.roles(c)
 	for _, name := range slices.Sorted(maps.Keys(c.Sites)) {
-		d.addresses(child("sites", name), c.Sites[name])
+		d.addresses(tomlfile.Child("sites", name), c.Sites[name])
 		d.probes(name, c.Sites[name])
 	}
 	d.sitesDiffer(c)
 	for i, address := range c.Detect.Canaries {
-		c.Detect.CanaryProbes = append(c.Detect.CanaryProbes, d.probe(item("detect.canaries", i), probes.Spec{URL: address}))
+		c.Detect.CanaryProbes = append(c.Detect.CanaryProbes, d.probe(tomlfile.Item("detect.canaries", i), probes.Spec{URL: address}))
 	}
 	if site := c.Sites[c.Primary]; site != nil && len(site.Probes) > 0 && c.Detect.Corroborate >= len(site.Probes) {
-		d.addf("detect.corroborate", "the rule can never be met: it needs %d probes besides the trigger to be down, and %s has %d; add probes, or lower it",
+		d.Addf("detect.corroborate", "the rule can never be met: it needs %d probes besides the trigger to be down, and %s has %d; add probes, or lower it",
 			c.Detect.Corroborate, c.Primary, len(site.Probes)-1)
 	}
 	if key := c.PagerDuty.RoutingKey; key != "" && len(key) != 32 {
-		d.addf("pagerduty.routing_key", "has %d characters, and an Events API v2 integration key has 32; copy it again", len(key))
+		d.Addf("pagerduty.routing_key", "has %d characters, and an Events API v2 integration key has 32; copy it again", len(key))
 	}
 	d.plan(c)
 	d.movedNames(c)
 	d.listener(&c.API)
 	d.cluster(c.Cluster)
+	d.guards(c)
 }
 
 func (d *decoder) timing(t *Detect) {
 	const shortest, defaultTimeout = 10 * time.Millisecond, 5 * time.Second
 	t.Timeout, t.Recheck = cmp.Or(t.Timeout, min(defaultTimeout, t.Interval)), cmp.Or(t.Recheck, t.Interval)
 	if t.Interval < shortest {
-		d.addf("detect.interval", "must be at least %s", shortest)
+		d.Addf("detect.interval", "must be at least %s", shortest)
 		return
 	}
 	if t.Timeout > t.Interval {
-		d.addf("detect.timeout", "is longer than the interval of %s, so rounds would be late; shorten it", t.Interval)
+		d.Addf("detect.timeout", "is longer than the interval of %s, so rounds would be late; shorten it", t.Interval)
 	}
 	if t.Recheck > t.Interval || t.Recheck < shortest {
-		d.addf("detect.recheck", "must be between %s and the interval of %s", shortest, t.Interval)
+		d.Addf("detect.recheck", "must be between %s and the interval of %s", shortest, t.Interval)
 	}
 }
 
@@ -62,17 +64,17 @@ func (d *decoder) roles(c *Config) {
 	names := slices.Sorted(maps.Keys(c.Sites))
 	for key, name := range map[string]string{"primary": c.Primary, "standby": c.Standby} {
 		if c.Sites[name] == nil && len(names) > 0 {
-			d.addf(key, "there is no [sites.%s]; %s", name, suggest(name, names))
+			d.Addf(key, "there is no [sites.%s]; %s", name, tomlfile.Suggest(name, names))
 		}
 	}
 	if c.Primary == c.Standby {
-		d.addf("standby", "is the same site as primary; name the other one")
+		d.Addf("standby", "is the same site as primary; name the other one")
 	}
 	for _, name := range names {
-		if !plainName.MatchString(name) {
-			d.report(child("sites", name), `a site's name may hold only letters, digits, "-" and "_"; rename it`)
-		} else if name != c.Primary && name != c.Standby && d.sound("primary") && d.sound("standby") {
-			d.report(child("sites", name), "is neither the primary nor the standby; remove it")
+		if !tomlfile.PlainName.MatchString(name) {
+			d.Report(tomlfile.Child("sites", name), `a site's name may hold only letters, digits, "-" and "_"; rename it`)
+		} else if name != c.Primary && name != c.Standby && d.Sound("primary") && d.Sound("standby") {
+			d.Report(tomlfile.Child("sites", name), "is neither the primary nor the standby; remove it")
 		}
 	}
 }
@@ -80,16 +82,16 @@ func (d *decoder) roles(c *Config) {
 // addresses gives each address one spelling.
 func (d *decoder) addresses(key string, site *Site) {
 	for i, address := range site.Addresses {
-		key := item(child(key, "addresses"), i)
+		key := tomlfile.Item(tomlfile.Child(key, "addresses"), i)
 		if ip, err := netip.ParseAddr(address); err == nil && ip.Zone() == "" {
 			address = ip.Unmap().String()
 		} else if address, err = dnsname.Canonical(address); err != nil || !dnsname.IsHost(address) {
-			d.addf(key, `%q is neither an IP address nor a host name; write it like "192.0.2.10", with no port or prefix length`, address)
+			d.Addf(key, `%q is neither an IP address nor a host name; write it like "192.0.2.10", with no port or prefix length`, address)
 		} else if len(site.Addresses) > 1 {
-			d.addf(key, "a host name becomes a CNAME, which cannot share its name; list either IP addresses or one host name")
+			d.Addf(key, "a host name becomes a CNAME, which cannot share its name; list either IP addresses or one host name")
 		}
 		if slices.Contains(site.Addresses[:i], address) {
-			d.addf(key, "is listed twice; remove one")
+			d.Addf(key, "is listed twice; remove one")
 		}
 		site.Addresses[i] = address
 	}
@@ -102,7 +104,7 @@ func (d *decoder) sitesDiffer(c *Config) {
 	}
 	for i, address := range standby.Addresses {
 		if slices.Contains(primary.Addresses, address) {
-			d.addf(item("sites."+c.Standby+".addresses", i), "is also an address of %s, so traffic would stay there; list this site's own", c.Primary)
+			d.Addf(tomlfile.Item("sites."+c.Standby+".addresses", i), "is also an address of %s, so traffic would stay there; list this site's own", c.Primary)
 		}
 	}
 }
@@ -112,24 +114,24 @@ func (d *decoder) probes(name string, site *Site) {
 	triggers := 0
 	names, targets := map[string]bool{}, map[string]string{}
 	for i := range site.Probes {
-		p, key := &site.Probes[i], item(list, i)
+		p, key := &site.Probes[i], tomlfile.Item(list, i)
 		spec := probes.Spec{
 			URL: p.URL, Connect: p.Connect, Statuses: p.Statuses, DownStatuses: p.DownStatuses, BodyMatch: p.BodyMatch, Headers: p.Headers,
 			CAFile: p.CAFile, CertFile: p.CertFile, KeyFile: p.KeyFile,
 		}
 		p.Probe, p.ID = d.probe(key, spec), probeID(name, spec)
 		if names[p.Name] {
-			d.addf(child(key, "name"), "another probe of %s has this name; rename one", name)
+			d.Addf(tomlfile.Child(key, "name"), "another probe of %s has this name; rename one", name)
 		} else if twin := targets[p.ID]; twin != "" {
-			d.addf(key, "is the same as the probe %s, so one could not corroborate the other; probe something else", twin)
+			d.Addf(key, "is the same as the probe %s, so one could not corroborate the other; probe something else", twin)
 		}
 		names[p.Name], targets[p.ID] = true, p.Name
 		if p.Trigger {
 			triggers++
 		}
 	}
-	if triggers != 1 && len(site.Probes) > 0 && !slices.ContainsFunc(d.unsound, func(key string) bool { return within(key, list) && strings.HasSuffix(key, ".trigger") }) {
-		d.report(list, fmt.Sprintf("has %d probes with trigger = true; set it on exactly one", triggers))
+	if triggers != 1 && len(site.Probes) > 0 && !slices.ContainsFunc(d.Unsound, func(key string) bool { return tomlfile.Within(key, list) && strings.HasSuffix(key, ".trigger") }) {
+		d.Report(list, fmt.Sprintf("has %d probes with trigger = true; set it on exactly one", triggers))
 	}
 }
 
@@ -141,7 +143,7 @@ func probeID(site string, spec probes.Spec) string {
 func (d *decoder) probe(key string, spec probes.Spec) *probes.Probe {
 	probe, err := probes.New(spec)
 	if err != nil {
-		d.addf(key, "%s", err)
+		d.Addf(key, "%s", err)
 	}
 	return probe
 }

@@ -35,7 +35,7 @@ func login(ctx context.Context, c *Config, d *decoder) (vaultclient.Session, err
 	}
 	addresses = slices.Compact(slices.DeleteFunc(slices.Clone(addresses), func(a string) bool { return a == "" }))
 	if len(addresses) == 0 || role.RoleID == "" || role.SecretID == "" {
-		d.report(d.inVault[0], "a ${vault:...} reference needs a Vault and an AppRole that do not come from Vault themselves; "+
+		d.Report(d.InVault[0], "a ${vault:...} reference needs a Vault and an AppRole that do not come from Vault themselves; "+
 			"set vaults, role_id and secret_id in [secrets]")
 		return vaultclient.Session{}, errors.New("no way to reach Vault")
 	}

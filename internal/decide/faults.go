@@ -49,6 +49,10 @@ var faults = []fault{
 		reason: Uncorroborated, evidence: scene.uncorroborated, atOnce: true, urgent: true,
 		cure: "This looks like a fault in the application, which the standby would share. " + override,
 	},
+	{
+		reason: NoLease, evidence: scene.noLease, urgent: true,
+		cure: "On its host, failover-guard status says why. If the other site has taken over, do not start this one: see runbooks/guard.md.",
+	},
 	{reason: ProbeUnknown, evidence: scene.triggerUnknown, urgent: true, cure: cureUnknown + " Until then no failover can begin."},
 	{reason: WitnessUnknown, evidence: scene.witnessUnknown, cure: cureUnknown + " Until then this probe cannot corroborate."},
 	{reason: Flapping, evidence: scene.flapping, atOnce: true, cure: "Find out why the site, or the path to it, keeps failing."},
@@ -69,6 +73,14 @@ var faults = []fault{
 	{
 		reason: ReplicationLagging, evidence: scene.replicationLagging, byProduct: true,
 		cure: "Look at the link between the sites and the standby's disk. Beyond max_data_loss a failover is held.",
+	},
+	{
+		reason: GuardDown, evidence: scene.guardDown, byProduct: true,
+		cure: "On its host, see failover-guard status, and start or repair it. Until then the lease protects nothing, and a failover relies on the other holds.",
+	},
+	{
+		reason: GrantorLost, evidence: scene.grantorLost, byProduct: true,
+		cure: "Bring the other site's guard back, or the path to it. Until then, do not stop the monitor for longer than a restart takes.",
 	},
 	{reason: CertificateExpiring, evidence: scene.certificateExpiring, byProduct: true, cure: "Renew it. An expired certificate makes the probe unknown."},
 	{

@@ -46,8 +46,9 @@ func holds(s Settings, st State, r Round, view sight, v Verdict) []Finding {
 		add(StandbyNotReady, why, "Repair or rebuild the standby's database. "+override)
 		return found
 	}
+	add(StandbyNotReady, unleasable(r.Standby), "Repair that guard, or stop it: one that is not running holds nothing. "+override)
 	if !s.PromoteWhileStreaming && !r.PowerFence {
-		add(StillStreaming, stillAlive(r, v.Unsettled), cureStreaming+override)
+		add(StillStreaming, stillAlive(r, v), cureStreaming+override)
 	}
 	add(DataLoss, tooMuchLoss(s, r, v.Loss), "Restore replication, or accept the loss. "+override)
 	return found
@@ -97,7 +98,7 @@ func unready(ledger Ledger, standby Site) string {
 }
 
 // stillAlive says why promoting now could leave two writable databases, or returns "".
-func stillAlive(r Round, unsettled bool) string {
+func stillAlive(r Round, v Verdict) string {
 	primary, link := r.Active.Database, r.Standby.Database.Receiver
 	switch {
 	case primary.Fenceable():
@@ -108,7 +109,9 @@ func stillAlive(r Round, unsettled bool) string {
 		return fmt.Sprintf("the server at %s answers as a replica, so the site is alive and may have a primary that we do not see.", r.Active.Name)
 	case primary.Answered:
 		return fmt.Sprintf("the primary is alive, since it answers, and we cannot fence it: %s.", primary.Error)
-	case unsettled:
+	case v.Lapsed:
+		return ""
+	case v.Unsettled:
 		return "the primary gave a sign of life a moment ago, and the standby may only be reconnecting."
 	case !link.Hears():
 		return ""

@@ -40,6 +40,8 @@ type Round struct {
 	PausedUntil time.Time
 	// PowerFence is true while the plan has a Fence step that has not failed.
 	PowerFence bool
+	// Granted is when this monitor's last grant to the active site runs out, or zero if it does not grant.
+	Granted time.Time
 }
 
 // Site is what one site showed.
@@ -47,6 +49,7 @@ type Site struct {
 	Name     string
 	Probes   []Probe
 	Database Database
+	Guard    Guard
 }
 
 // Health is a probe's conclusion.

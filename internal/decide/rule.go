@@ -24,6 +24,7 @@ type State struct {
 	failures  int
 	since     time.Time
 	silence   silence
+	guarded   time.Duration  // see guardedBy
 	blind     int            // consecutive blind rounds
 	episodes  []time.Time    // when recent streaks of failures began
 	faults    map[Reason]int // consecutive rounds with each fault
@@ -51,10 +52,15 @@ func Next(s Settings, st State, r Round) (State, Verdict) {
 		st.silence = st.silence.after(r, unbroken && view.clear(), st.failures)
 	}
 
+	if view.clear() {
+		st.guarded = guardedBy(st.guarded, r)
+	}
+
 	v := Verdict{Failures: st.failures, Since: st.since}
 	if s.Database {
 		v.Loss, v.Discards = st.Memory.Ledger.loss(r.Standby.Database), discards(s, st.Memory.Ledger, r)
-		v.Unsettled = st.silence.rounds > 0 && !st.silence.lasted(s, r, st.since)
+		v.Guarded, v.Lapsed = st.guarded > 0 && r.Standby.Guard.Reached, st.lapsed(r)
+		v.Unsettled = !v.Lapsed && st.silence.rounds > 0 && !st.silence.lasted(s, r, st.since)
 	}
 	v.Holds = holds(s, st, r, view, v)
 	st.conclude(s, r, view, &v)

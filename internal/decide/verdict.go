@@ -53,6 +53,9 @@ const (
 	NothingOutside      Reason = "nothing_outside"
 	TwoWritable         Reason = "two_writable"
 	CannotWrite         Reason = "cannot_write"
+	GuardDown           Reason = "guard_down"
+	GrantorLost         Reason = "grantor_lost"
+	NoLease             Reason = "no_lease"
 )
 
 // Finding is a hold or a fault, with its evidence and what a person can do about it.
@@ -87,6 +90,8 @@ type Verdict struct {
 	Discards string
 	// Unsettled is true while the primary gives no sign of life, and has not yet been silent for long enough.
 	Unsettled bool
+	// Guarded is true if the primary's guard can be relied on, and Lapsed if that has stopped it for want of a lease.
+	Guarded, Lapsed bool
 
 	// Raise is what a person should have been paged about by now, and Clear is what
 	// is known to be over. A reason in neither is undecided, and its page stays as it is.

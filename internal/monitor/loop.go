@@ -132,6 +132,7 @@ func (m *Monitor) turn(change func(snapshot.Snapshot)) {
 	change(m.now())
 
 	s := m.now()
+	m.leases.Follow(s)
 	m.outbox.Keep(pages.Wanted(s))
 	m.seat.SharePages()
 	m.outbox.Remind(s.Estate.RepeatEvery, func(key string) bool { return pages.Repeats(s, key) })
@@ -162,7 +163,8 @@ func (m *Monitor) now() snapshot.Snapshot {
 	return snapshot.Snapshot{
 		At: time.Now(), Loop: m.state, Standing: m.record.Standing, Pause: m.record.Pause, Baselines: m.notebook.Baselines,
 		Storage: snapshot.Storage{Refused: refused, Error: cmp.Or(refused, text(m.notebook.Failed)), Tested: !m.notebook.Tested.IsZero()},
-		Seat:    m.seat.View(), Execution: m.driver.State, Findings: m.crew.Findings, Pages: m.outbox.Pages(), Failing: m.outbox.Failing(),
+		Seat:    m.seat.View(), Granted: m.leases.Granted(),
+		Execution: m.driver.State, Findings: m.crew.Findings, Pages: m.outbox.Pages(), Failing: m.outbox.Failing(),
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/cluster"
 	"failover-monitor/internal/monitor/chores"
+	"failover-monitor/internal/monitor/leases"
 	"failover-monitor/internal/monitor/observe"
 	"failover-monitor/internal/monitor/orders"
 	"failover-monitor/internal/monitor/record"
@@ -60,6 +61,7 @@ type Monitor struct {
 	seat     seat.Seat
 	record   *record.Record
 	notebook *record.Notebook
+	leases   *leases.Keeper
 	driver   *running.Driver
 	crew     *chores.Crew
 	desk     running.Desk
@@ -86,7 +88,8 @@ func New(e *Estate, opts Options) *Monitor {
 	m.seat = seat.New(opts.Cluster, opts.Breaker, m.outbox, opts.Log, opts.Clean)
 	m.record = record.New(m.seat.Store(), opts.Log, opts.Clean)
 	m.notebook, m.state.Last.Rule.Memory = record.OpenNotebook(opts.Breaker, opts.Log)
-	m.driver = &running.Driver{Host: host, Record: m.record, Notebook: m.notebook, Seat: m.seat, Outbox: m.outbox, Changed: func(ended actions.Outcome) {
+	m.leases = &leases.Keeper{Host: host, Seat: m.seat}
+	m.driver = &running.Driver{Host: host, Leases: m.leases, Record: m.record, Notebook: m.notebook, Seat: m.seat, Outbox: m.outbox, Changed: func(ended actions.Outcome) {
 		if m.state.Settled = time.Now(); ended != "" {
 			m.state.Tally = m.state.Tally.Ended(ended)
 		}

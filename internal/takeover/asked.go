@@ -72,6 +72,9 @@ func (s step) seeThrough(ctx context.Context, move actions.Move, target *pg.Sess
 			return fmt.Errorf("waiting for the promotion, and not asking again: %w", err)
 		}
 	}
+	if err := hand(ctx, move, false); err != nil {
+		return err
+	}
 	return s.promote(ctx, move, target, safe)
 }
 

@@ -61,15 +61,3 @@ func (s step) fence(ctx context.Context, move actions.Move) (pg.State, uint64, e
 	}
 	return state, position, err
 }
-
-// Undo gives the old primary its writes back. The runner calls it only while no promotion is on its way.
-func (s step) Undo(ctx context.Context, move actions.Move) error {
-	if !fenced(move) {
-		return nil
-	}
-	lifted, err := s.sites[move.From].Unfence(ctx)
-	if lifted && err == nil {
-		move.Note(actions.Note{Text: "lifted the fence from " + move.From})
-	}
-	return err
-}

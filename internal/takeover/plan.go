@@ -28,6 +28,9 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	if move.Evidence.Fence {
 		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: writable -> fenced, then wait for %s to catch up", from.server.Address(), move.To))
 	}
+	if move.Evidence.Guarded && state.Replica {
+		plan.Changes = append(plan.Changes, fmt.Sprintf("the lease: %s -> %s, once the old primary has stopped", move.From, move.To))
+	}
 	if state.Replica {
 		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: replica at %X/%X -> primary", target.Address(), state.Position>>32, uint32(state.Position)))
 	} else {

@@ -77,7 +77,9 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 	case state.Replica:
 		err = s.takeOver(ctx, move, target, state)
 	default:
-		err = s.adopt(ctx, move)
+		if err = s.adopt(ctx, move); err == nil {
+			err = hand(ctx, move, true)
+		}
 	}
 	if err == nil {
 		err = s.admitWrites(ctx, move, target)
@@ -116,7 +118,7 @@ func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Sessio
 		_ = s.drain(ctx, move, target, state)
 		move.Note(lossy("the old primary at %s was alive and could not be fenced, so it may have writes that %s lacks", move.From, move.To))
 	default:
-		err = s.unheard(ctx, move, state)
+		err = s.outlast(ctx, move, target, state)
 	}
 	if order.At = time.Now(); err == nil {
 		err = move.Place(order)
@@ -124,15 +126,11 @@ func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Sessio
 	if err != nil {
 		return err
 	}
-	return s.promote(ctx, move, target, order.Drained)
-}
-
-// unheard fails if the standby hears a primary that is not fenced, unless that has been allowed.
-func (s step) unheard(ctx context.Context, move actions.Move, state pg.State) error {
-	if !move.Evidence.Unfenced && s.sites[move.To].link(ctx, state).Hears() {
-		return errors.New("the standby hears the primary, which is not fenced")
+	// A primary that answers keeps its lease until now, because stopping it changes the evidence.
+	if err := hand(ctx, move, false); err != nil {
+		return &actions.Failure{Err: err, Declined: true}
 	}
-	return nil
+	return s.promote(ctx, move, target, order.Drained)
 }
 
 // adopt goes on from a promotion that is not the run's. The old primary must still stop.

@@ -54,6 +54,14 @@ function facts(s) {
   ].filter(Boolean);
 }
 
+function guard(g, active) {
+  if (!g.up) return tag("down", "in trouble");
+  if (g.stopped) return tag("stopped", "database stopped", active ? "bad" : "idle");
+  if (!active) return tag("up");
+  if (!g.enforcing) return tag("warning", "not enforcing");
+  return tag(g.grantors.length === 2 ? "ok" : "warning", `leased, ${g.grantors.length} of 2 grantors`);
+}
+
 function site(s) {
   // A standby's workloads are scaled to zero, so a probe that is down there is no alarm.
   const colour = (word) => (!s.active && tone(word) === "bad" ? "idle" : tone(word));
@@ -67,6 +75,7 @@ function site(s) {
   return el("section", s.active ? "card active" : "card",
     el("h2", "", s.name, tag(s.active ? "active" : "standby")),
     s.database && el("p", "", "PostgreSQL ", tag(s.database)),
+    s.guard && el("p", "", "Guard ", guard(s.guard, s.active), dim(s.guard.summary)),
     s.probes.map(probe));
 }
 

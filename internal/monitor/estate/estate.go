@@ -11,6 +11,7 @@ import (
 	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/decide"
+	"failover-monitor/internal/guard/wire"
 	"failover-monitor/probes"
 )
 
@@ -51,6 +52,8 @@ type Site struct {
 	Probes []Probe
 	// Database is nil unless the plan promotes PostgreSQL.
 	Database Database
+	// Guard is nil for an estate without guards.
+	Guard *wire.Client
 	// Places is where the configuration says that the site is.
 	Places []Place
 }
@@ -111,6 +114,12 @@ func (e *Estate) Other(site string) string {
 	}
 	return e.Primary
 }
+
+// Guarded reports whether the sites have guards. Both have, or neither.
+func (e *Estate) Guarded() bool { return e.Sites[e.Primary].Guard != nil }
+
+// Observes reports whether the mode is observe.
+func (e *Estate) Observes() bool { return e.Rule.Mode == decide.Observe }
 
 // Has reports whether a site is one of the two.
 func (e *Estate) Has(site string) bool { return site == e.Primary || site == e.Standby }

@@ -51,7 +51,7 @@ func (j Judged) Evidence(e *estate.Estate, run actions.Run) actions.Evidence {
 	source, target := j.Round.Active.Database, j.Round.Standby.Database
 	evidence := actions.Evidence{
 		At: j.Round.End, Fence: source.Fenceable(), Leaky: source.Primary() && !source.Fenceable(),
-		Unseen: e.Rule.Database && !target.Reached, Tolerated: e.Rule.MaxDataLoss, Loss: j.Verdict.Loss,
+		Unseen: e.Rule.Database && !target.Reached, Guarded: j.Verdict.Guarded, Tolerated: e.Rule.MaxDataLoss, Loss: j.Verdict.Loss,
 	}
 	if target.Primary() { // Its position no longer compares with the old primary's.
 		evidence.Loss = run.Evidence.Loss

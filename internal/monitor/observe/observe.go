@@ -40,6 +40,9 @@ func Once(ctx context.Context, e *estate.Estate, clean func(string) string) Seen
 	for name, site := range e.Sites {
 		result := &decide.Site{Name: name, Probes: check(site.Probes)}
 		seen.Sites[name] = result
+		if site.Guard != nil {
+			wg.Go(func() { result.Guard = sampleGuard(ctx, name, site.Guard, clean) })
+		}
 		if site.Database != nil {
 			wg.Go(func() {
 				db := site.Database.Sample(ctx)

@@ -71,7 +71,10 @@ func (r *Readiness) merge(parts ...Readiness) {
 }
 
 // disabling lists the faults that would stop or spoil a failover, though no hold may show it yet.
-var disabling = []decide.Reason{decide.TwoWritable, decide.CannotWrite, decide.PrimaryUnreadable, decide.ReplicationBroken, decide.StandbyUnknown}
+var disabling = []decide.Reason{
+	decide.TwoWritable, decide.CannotWrite, decide.PrimaryUnreadable, decide.ReplicationBroken, decide.StandbyUnknown,
+	decide.GuardDown, decide.NoLease,
+}
 
 // Check tests every hold against a simulated outage, and plans every step. It is told whether the record can be written.
 func (b Bench) Check(ctx context.Context, live observe.Judged, unwritable error) Readiness {
@@ -93,6 +96,7 @@ func (b Bench) Check(ctx context.Context, live observe.Judged, unwritable error)
 	if loss := live.Verdict.Loss; loss != nil && live.Round.Standby.Database.Receiver.Hears() {
 		r.Add(Pass, "replication", fmt.Sprintf("%s streams from %s and is at most %s behind", r.To, r.From, loss.Round(time.Millisecond)), "")
 	}
+	r.addGuards(live.Round)
 	for _, hold := range rehearsal.Holds {
 		cure, _, _ := strings.Cut(hold.Cure, " To fail over regardless")
 		r.Add(Fail, string(hold.Reason), hold.Evidence, cure)

@@ -8,6 +8,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
+	"failover-monitor/internal/monitor/leases"
 	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/seat"
 	"failover-monitor/internal/monitor/snapshot"
@@ -20,6 +21,7 @@ type Driver struct {
 	Record   *record.Record
 	Notebook *record.Notebook
 	Seat     seat.Seat
+	Leases   *leases.Keeper
 	Outbox   *alert.Outbox
 	// Changed is told when a run has changed the sites, with its outcome if it has ended.
 	Changed func(actions.Outcome)
@@ -108,7 +110,7 @@ func (d *Driver) runner(stopped context.Context) actions.Runner {
 	s := d.Now()
 	return actions.Runner{
 		Service: s.Estate.Name, Plan: s.Estate.Plan, Journal: journal{d, s.Seat.Term, stopped}, Show: d.show,
-		Messenger: Messenger{d}, Lead: d.Seat.Proof(), Clean: d.Clean,
+		Messenger: Messenger{d}, Lease: d.Leases.For(s), Lead: d.Seat.Proof(), Clean: d.Clean,
 	}
 }
 

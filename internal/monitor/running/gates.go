@@ -60,7 +60,7 @@ func (d *Driver) RoundGate() actions.Gate {
 		d.Turn(func(s snapshot.Snapshot) {
 			clearance = byLastRound(s, run)
 			switch rule := s.Estate.Rule; {
-			case clearance != (actions.Clearance{}) || !s.Last.Round.Active.Database.Marked:
+			case clearance != (actions.Clearance{}) || !shutOut(s.Last.Round):
 				stuck = time.Time{}
 			case stuck.IsZero():
 				stuck = s.At
@@ -80,6 +80,11 @@ func (d *Driver) RoundGate() actions.Gate {
 		}
 		return clearance
 	}
+}
+
+// shutOut reports whether the active site's database is behind our fence, or has had its lease taken away.
+func shutOut(r decide.Round) bool {
+	return r.Active.Database.Marked || r.Active.Guard.Holder == r.Standby.Name || r.Standby.Guard.Holder == r.Standby.Name
 }
 
 func byLastRound(s snapshot.Snapshot, run actions.Run) actions.Clearance {

@@ -44,6 +44,9 @@ type etcd struct {
 	round time.Time
 	// shared is the open pages as they were last written to etcd.
 	shared string
+	// shown is the leader's, as they were at the stamp shownAt.
+	shown   []alert.Message
+	shownAt [3]int64
 }
 
 func newEtcd(node *cluster.Node, local *breaker.Breaker, outbox *alert.Outbox, log *slog.Logger, clean func(string) string) *etcd {
@@ -118,11 +121,20 @@ func (s *etcd) View() View {
 		view.Term, view.Leads = term, term != 0
 	}
 	if !view.Leads && unled == "" {
-		for _, page := range s.storedPages() {
-			view.Pages = append(view.Pages, page.Message)
-		}
+		view.Pages = s.leadersPages()
 	}
 	return view
+}
+
+// leadersPages decodes them only when the shared state has changed, since every snapshot asks.
+func (s *etcd) leadersPages() []alert.Message {
+	if stamp := s.node.Stamp(); stamp != s.shownAt {
+		s.shownAt, s.shown = stamp, nil
+		for _, page := range s.storedPages() {
+			s.shown = append(s.shown, page.Message)
+		}
+	}
+	return s.shown
 }
 
 func (s *etcd) Proof() func(context.Context) error {

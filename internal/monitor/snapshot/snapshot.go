@@ -27,6 +27,8 @@ type Snapshot struct {
 	Baselines record.Baselines
 	Storage   Storage
 	Seat      seat.View
+	// Granted is when this monitor's last grant to each site runs out, if it grants.
+	Granted map[string]time.Time
 	Execution
 	Findings
 	// Pages is what this monitor has open, and Failing maps each channel to its last error, or to "".
@@ -107,7 +109,7 @@ func (s Snapshot) Round(seen observe.Seen) decide.Round {
 	active := s.Active()
 	return decide.Round{
 		Start: seen.Start, End: seen.End, Active: *seen.Sites[active], Standby: *seen.Sites[s.Estate.Other(active)], Canaries: seen.Canaries,
-		Latched: s.Shut(), Left: s.Moved(), PausedUntil: s.Pause.Until, PowerFence: s.powerFence(),
+		Latched: s.Shut(), Left: s.Moved(), PausedUntil: s.Pause.Until, PowerFence: s.powerFence(), Granted: s.Granted[active],
 	}
 }
 

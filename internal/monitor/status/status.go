@@ -69,6 +69,23 @@ type SiteStatus struct {
 	Probes []ProbeStatus `json:"probes"`
 	// Database is primary, fenced, streaming, replica or unreachable, or empty if it is not sampled.
 	Database string `json:"database,omitempty"`
+	// Guard is nil for an estate without guards, and before the first round.
+	Guard *GuardStatus `json:"guard,omitempty"`
+}
+
+// GuardStatus is a site's guard in the last round.
+type GuardStatus struct {
+	Summary string `json:"summary"`
+	// Up is true if it answered, and nothing is wrong with it.
+	Up        bool   `json:"up"`
+	Version   string `json:"version,omitempty"`
+	Enforcing bool   `json:"enforcing"`
+	// Holder is the site that may have the lease, and LeaseSeconds what this guard had left of it.
+	Holder       string   `json:"holder,omitempty"`
+	LeaseSeconds float64  `json:"lease_seconds"`
+	Grantors     []string `json:"grantors"`
+	// Stopped says why it lets the database take no writes, if so.
+	Stopped string `json:"stopped,omitempty"`
 }
 
 // ProbeStatus is one probe in the last round. Its State is "unprobed" before the first.
@@ -121,6 +138,12 @@ func site(s snapshot.Snapshot, name string) SiteStatus {
 		results[p.ID] = p
 	}
 	site := SiteStatus{Name: name, Active: name == s.Active(), Database: observe.Role(seen.Database)}
+	if g := seen.Guard; g.Configured {
+		site.Guard = &GuardStatus{
+			Summary: observe.GuardSummary(seen), Up: seen.GuardTrouble() == "", Version: g.Version, Enforcing: g.Enforcing,
+			Holder: g.Holder, LeaseSeconds: g.Lease.Seconds(), Grantors: append([]string{}, g.Grantors...), Stopped: g.Stopped,
+		}
+	}
 	for _, p := range s.Estate.Sites[name].Probes {
 		r := results[p.ID]
 		site.Probes = append(site.Probes, ProbeStatus{

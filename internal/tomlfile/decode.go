@@ -1,4 +1,4 @@
-package config
+package tomlfile
 
 import (
 	"errors"
@@ -18,7 +18,7 @@ import (
 // table is a TOML table as the parser gives it. Untyped values end in this file.
 type table = map[string]any
 
-// decoder fills structs from a parsed document, and goes on after a fault so that
+// Decoder fills structs from a parsed document, and goes on after a fault so that
 // all are reported at once. Beside `toml`, it reads these tags:
 //
 //	default:"60s"      the value when the key is absent
@@ -31,14 +31,41 @@ type table = map[string]any
 //	is:"local"         may differ between monitors, as secrets, URLs and paths may
 //	is:"word"          no white space
 //	is:"name"          letters, digits, "-" and "_"
-type decoder struct {
+type Decoder struct {
 	findings
 	*expander
-	kinds Kinds
-	// plain holds each value that is not a secret or local, for the steps' digests.
-	plain   map[string]string
-	inVault []string
+	source Source
+	kinds  Kinds
+	// Plain holds each value that is not a secret or local, and InVault the keys whose value has yet to be read from Vault.
+	Plain   map[string]string
+	InVault []string
 }
+
+// Kinded is a table whose key "kind" says which other keys it takes.
+type Kinded interface {
+	KindName() string
+	// Take is given the struct for those keys.
+	Take(settings reflect.Value)
+}
+
+// Kinds maps the name of each kind to a function that returns a pointer to its empty settings.
+type Kinds map[string]func() reflect.Value
+
+// Decode fills a struct. The caller adds its own problems to the decoder, and then asks for Err.
+func Decode[T any](f *File, into *T, kinds Kinds) *Decoder {
+	d := &Decoder{findings: findings{lines: f.lines}, expander: f.expander, source: f.source, kinds: kinds, Plain: map[string]string{}}
+	d.structs("", f.document, reflect.ValueOf(into).Elem())
+	return d
+}
+
+// Err returns the problems as an *Error, or nil.
+func (d *Decoder) Err() error { return d.source.failure(d.sorted()...) }
+
+// Dir is the folder that relative paths start at.
+func (d *Decoder) Dir() string { return d.dir }
+
+// Stale names the variables whose value in the env file is hidden by another in the environment.
+func (d *Decoder) Stale() []string { return d.stale }
 
 type tags reflect.StructTag
 
@@ -47,19 +74,20 @@ func (t tags) is(rule string) bool    { return slices.Contains(strings.Split(t.g
 
 var (
 	durationType = reflect.TypeFor[time.Duration]()
-	plainName    = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,62}$`)
+	// PlainName matches what the tag "name" allows.
+	PlainName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,62}$`)
 )
 
-func (d *decoder) decode(key string, raw any, into reflect.Value, t tags) {
+func (d *Decoder) decode(key string, raw any, into reflect.Value, t tags) {
 	switch into.Kind() {
 	case reflect.Pointer:
 		into.Set(reflect.New(into.Type().Elem()))
 		d.decode(key, raw, into.Elem(), t)
 	case reflect.Struct, reflect.Map:
 		if entries, ok := raw.(table); !ok {
-			d.addf(key, "must be a table, as in [%s] or { key = value }", key)
-		} else if holder, ok := reflect.TypeAssert[interface{ step() *Step }](into.Addr()); ok {
-			d.step(key, entries, into, holder.step())
+			d.Addf(key, "must be a table, as in [%s] or { key = value }", key)
+		} else if holder, ok := reflect.TypeAssert[Kinded](into.Addr()); ok {
+			d.kinded(key, entries, into, holder)
 		} else if into.Kind() == reflect.Struct {
 			d.structs(key, entries, into)
 		} else {
@@ -68,41 +96,41 @@ func (d *decoder) decode(key string, raw any, into reflect.Value, t tags) {
 	case reflect.Slice:
 		list := reflect.ValueOf(raw)
 		if list.Kind() != reflect.Slice {
-			d.addf(key, "must be a list; put it in square brackets, or write [[%s]] above each table", key)
+			d.Addf(key, "must be a list; put it in square brackets, or write [[%s]] above each table", key)
 			return
 		}
 		into.Set(reflect.MakeSlice(into.Type(), list.Len(), list.Len()))
 		for i := range list.Len() {
-			d.decode(item(key, i), list.Index(i).Interface(), into.Index(i), t)
+			d.decode(Item(key, i), list.Index(i).Interface(), into.Index(i), t)
 		}
 	default:
 		d.scalar(key, raw, into, t)
 	}
 }
 
-func (d *decoder) entries(key string, entries table, into reflect.Value, t tags) {
+func (d *Decoder) entries(key string, entries table, into reflect.Value, t tags) {
 	into.Set(reflect.MakeMap(into.Type()))
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
 		value := reflect.New(into.Type().Elem()).Elem()
-		d.decode(child(key, name), entries[name], value, t)
+		d.decode(Child(key, name), entries[name], value, t)
 		into.SetMapIndex(reflect.ValueOf(name), value)
 	}
 }
 
 // structs fills one or more structs from a table, whose every key must belong to one.
-func (d *decoder) structs(key string, entries table, targets ...reflect.Value) {
+func (d *Decoder) structs(key string, entries table, targets ...reflect.Value) {
 	var known []string
 	for _, target := range targets {
 		known = append(known, d.fields(key, entries, target)...)
 	}
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
 		if !slices.Contains(known, name) {
-			d.report(child(key, name), "unknown key; "+suggest(name, known))
+			d.Report(Child(key, name), "unknown key; "+Suggest(name, known))
 		}
 	}
 }
 
-func (d *decoder) fields(parent string, entries table, target reflect.Value) (known []string) {
+func (d *Decoder) fields(parent string, entries table, target reflect.Value) (known []string) {
 	for _, field := range reflect.VisibleFields(target.Type()) {
 		t := tags(field.Tag)
 		name := t.get("toml")
@@ -110,7 +138,7 @@ func (d *decoder) fields(parent string, entries table, target reflect.Value) (kn
 			continue
 		}
 		known = append(known, name)
-		key, into := child(parent, name), target.FieldByIndex(field.Index)
+		key, into := Child(parent, name), target.FieldByIndex(field.Index)
 		switch raw, present := entries[name]; {
 		case present:
 			d.decode(key, raw, into, t)
@@ -120,28 +148,27 @@ func (d *decoder) fields(parent string, entries table, target reflect.Value) (kn
 			d.structs(key, nil, into)
 		}
 		if t.is("required") && into.Len() == 0 {
-			d.addf(key, "missing or empty; give it a value")
+			d.Addf(key, "missing or empty; give it a value")
 		}
 	}
 	return known
 }
 
-func (s *Step) step() *Step { return s }
-
-// step fills a Step or a Hook, and the settings of its kind.
-func (d *decoder) step(key string, entries table, common reflect.Value, step *Step) {
+// kinded fills a table's own keys, and the settings of its kind.
+func (d *Decoder) kinded(key string, entries table, common reflect.Value, holder Kinded) {
 	d.fields(key, entries, common)
-	settings, ok := d.kinds[step.Kind]
+	empty, ok := d.kinds[holder.KindName()]
 	if !ok {
-		d.addf(child(key, "kind"), "no such kind of step as %q; %s", step.Kind, suggest(step.Kind, slices.Sorted(maps.Keys(d.kinds))))
+		d.Addf(Child(key, "kind"), "no such kind of step as %q; %s", holder.KindName(), Suggest(holder.KindName(), slices.Sorted(maps.Keys(d.kinds))))
 		return
 	}
-	step.Settings = settings()
-	d.structs(key, entries, common, reflect.ValueOf(step.Settings).Elem())
+	settings := empty()
+	holder.Take(settings)
+	d.structs(key, entries, common, settings.Elem())
 }
 
 // scalar takes a value of the field's own type, or a string that expands to one.
-func (d *decoder) scalar(key string, raw any, into reflect.Value, t tags) {
+func (d *Decoder) scalar(key string, raw any, into reflect.Value, t tags) {
 	text, isString := raw.(string)
 	var err error
 	switch kind := reflect.ValueOf(raw).Kind(); {
@@ -155,7 +182,7 @@ func (d *decoder) scalar(key string, raw any, into reflect.Value, t tags) {
 		text = fmt.Sprint(raw)
 	}
 	if errors.Is(err, errInVault) {
-		d.unsound, d.inVault = append(d.unsound, key), append(d.inVault, key)
+		d.Unsound, d.InVault = append(d.Unsound, key), append(d.InVault, key)
 		return
 	}
 	if err == nil {
@@ -163,16 +190,16 @@ func (d *decoder) scalar(key string, raw any, into reflect.Value, t tags) {
 		err = d.assign(text, into, t)
 	}
 	if err != nil {
-		d.addf(key, "%s", strings.ReplaceAll(err.Error(), "\n", "; "))
+		d.Addf(key, "%s", strings.ReplaceAll(err.Error(), "\n", "; "))
 	} else if !t.is("secret") && !t.is("path") && !t.is("url") && !t.is("local") {
 		if filepath.IsAbs(text) {
 			text = filepath.Base(text)
 		}
-		d.plain[key] = text
+		d.Plain[key] = text
 	}
 }
 
-func (d *decoder) assign(text string, into reflect.Value, t tags) error {
+func (d *Decoder) assign(text string, into reflect.Value, t tags) error {
 	var number int64
 	var err error
 	switch {
@@ -219,14 +246,14 @@ func checkString(text string, t tags) error {
 	u, err := url.Parse(text)
 	switch {
 	case t.get("oneof") != "" && !slices.Contains(choices, text):
-		return fmt.Errorf("cannot be %q; %s", text, suggest(text, choices))
+		return fmt.Errorf("cannot be %q; %s", text, Suggest(text, choices))
 	case text == "":
 		return nil
 	case (t.is("word") || t.is("url")) && strings.ContainsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || !unicode.IsPrint(r) }):
 		return errors.New("holds white space or an invisible character; copy the value again")
 	case t.is("url") && (err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Hostname() == ""):
 		return errors.New(`not an http or https URL; write it like "https://host.example.com/path"`)
-	case t.is("name") && !plainName.MatchString(text):
+	case t.is("name") && !PlainName.MatchString(text):
 		return fmt.Errorf(`%q is not a plain name; use up to 63 letters, digits, "-" and "_"`, text)
 	}
 	return nil

@@ -1,4 +1,4 @@
-package config
+package tomlfile
 
 import (
 	"cmp"
@@ -44,12 +44,12 @@ func (e *Error) Error() string {
 // Touches reports whether a problem concerns the whole file, or one of the given keys or tables.
 func (e *Error) Touches(keys ...string) bool {
 	return slices.ContainsFunc(e.Problems, func(p Problem) bool {
-		return p.Key == "" || slices.ContainsFunc(keys, func(key string) bool { return within(p.Key, key) })
+		return p.Key == "" || slices.ContainsFunc(keys, func(key string) bool { return Within(p.Key, key) })
 	})
 }
 
-// within reports whether key is parent or lies below it.
-func within(key, parent string) bool {
+// Within reports whether key is parent or lies below it.
+func Within(key, parent string) bool {
 	rest, ok := strings.CutPrefix(key, parent)
 	return ok && (rest == "" || rest[0] == '.' || rest[0] == '[')
 }
@@ -58,24 +58,26 @@ func within(key, parent string) bool {
 type findings struct {
 	lines    map[string]int
 	problems []Problem
-	// unsound holds the keys whose value is not usable: faulty, or still in Vault.
-	unsound []string
+	// Unsound holds the keys whose value is not usable: faulty, or still in Vault.
+	Unsound []string
 }
 
-func (f *findings) sound(key string) bool {
-	return !slices.ContainsFunc(f.unsound, func(bad string) bool { return within(key, bad) || within(bad, key) })
+// Sound reports whether the value of key, and all within it, can be used.
+func (f *findings) Sound(key string) bool {
+	return !slices.ContainsFunc(f.Unsound, func(bad string) bool { return Within(key, bad) || Within(bad, key) })
 }
 
-func (f *findings) addf(key, format string, args ...any) {
-	if !f.sound(key) {
+// Addf adds a problem with a key's value, unless it has one.
+func (f *findings) Addf(key, format string, args ...any) {
+	if !f.Sound(key) {
 		return
 	}
-	f.unsound = append(f.unsound, key)
-	f.report(key, fmt.Sprintf(format, args...))
+	f.Unsound = append(f.Unsound, key)
+	f.Report(key, fmt.Sprintf(format, args...))
 }
 
-// report adds a problem that leaves the key's value usable.
-func (f *findings) report(key, text string) {
+// Report adds a problem that leaves the key's value usable.
+func (f *findings) Report(key, text string) {
 	line := 0
 	for at := key; line == 0 && at != ""; at = at[:max(0, strings.LastIndexAny(at, ".["))] {
 		line = f.lines[at]
@@ -89,8 +91,8 @@ func (f *findings) sorted() []Problem {
 	return slices.SortedStableFunc(slices.Values(f.problems), func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
 }
 
-// suggest names the choice that word is a slip for, or else all of them.
-func suggest(word string, choices []string) string {
+// Suggest names the choice that word is a slip for, or else all of them.
+func Suggest(word string, choices []string) string {
 	best, least := "", len(word)/3+2
 	for _, choice := range choices {
 		if d := distance(strings.ToLower(word), strings.ToLower(choice)); d < least {

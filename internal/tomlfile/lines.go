@@ -1,4 +1,4 @@
-package config
+package tomlfile
 
 import (
 	"fmt"
@@ -52,7 +52,7 @@ func (l *locator) skipBlank() {
 // key reads a dotted key below parent. On the way, an array of tables means its last table.
 func (l *locator) key(parent string) string {
 	for {
-		key := child(parent, strings.Trim(l.next(), `"'`))
+		key := Child(parent, strings.Trim(l.next(), `"'`))
 		if l.lines[key] == 0 {
 			l.lines[key] = l.line
 		}
@@ -60,7 +60,7 @@ func (l *locator) key(parent string) string {
 			return key
 		}
 		if parent = key; l.counts[key] > 0 {
-			parent = item(key, l.counts[key]-1)
+			parent = Item(key, l.counts[key]-1)
 		}
 	}
 }
@@ -70,7 +70,7 @@ func (l *locator) header() string {
 	table := l.key("")
 	if array {
 		l.counts[table]++
-		table = item(table, l.counts[table]-1)
+		table = Item(table, l.counts[table]-1)
 		l.take("]")
 	}
 	l.take("]")
@@ -93,8 +93,8 @@ func (l *locator) value(key string) {
 	case "[":
 		l.skipBlank()
 		for i := 0; len(l.tokens) > 0 && !l.take("]"); i++ {
-			l.lines[item(key, i)] = l.line
-			l.value(item(key, i))
+			l.lines[Item(key, i)] = l.line
+			l.value(Item(key, i))
 			l.skipBlank()
 		}
 	default: // A float or a date has several tokens.
@@ -104,11 +104,13 @@ func (l *locator) value(key string) {
 	}
 }
 
-func child(parent, name string) string {
+// Child returns the key of an entry in a table.
+func Child(parent, name string) string {
 	if parent == "" {
 		return name
 	}
 	return parent + "." + name
 }
 
-func item(list string, index int) string { return fmt.Sprintf("%s[%d]", list, index+1) }
+// Item returns the key of an entry in a list.
+func Item(list string, index int) string { return fmt.Sprintf("%s[%d]", list, index+1) }

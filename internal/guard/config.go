@@ -1,0 +1,99 @@
+package guard
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"failover-monitor/internal/guard/wire"
+	"failover-monitor/internal/lease"
+	"failover-monitor/internal/tlsfiles"
+	"failover-monitor/internal/tomlfile"
+)
+
+// Config is guard.toml.
+type Config struct {
+	Site   string `toml:"site" is:"required,name"`
+	Mode   string `toml:"mode" oneof:"enforce,observe" default:"enforce"`
+	Listen string `toml:"listen" is:"required"`
+	Peer   string `toml:"peer" is:"required,url"`
+	Token  string `toml:"token" is:"required,secret,word"`
+	// SpareToken is accepted too, and never sent. It lets a token be changed without a moment in which both grantors are refused.
+	SpareToken string        `toml:"spare_token" is:"secret,word"`
+	Lease      time.Duration `toml:"lease" is:"positive" default:"20s"`
+	StateDir   string        `toml:"state_dir" is:"required,path" default:"/var/lib/failover-guard"`
+	DataDir    string        `toml:"data_dir" is:"required,path"`
+	// Source is the other site's server. The lease does not use it.
+	Source string   `toml:"source"`
+	BinDir string   `toml:"bin_dir" is:"path"`
+	Unit   string   `toml:"unit" is:"word"`
+	Start  []string `toml:"start"`
+	Stop   []string `toml:"stop"`
+
+	CertFile       string `toml:"cert_file" is:"path"`
+	KeyFile        string `toml:"key_file" is:"path"`
+	CAFile         string `toml:"ca_file" is:"path"`
+	ClientCAFile   string `toml:"client_ca_file" is:"path"`
+	AllowPlaintext bool   `toml:"allow_plaintext"`
+
+	// tls is nil for plain HTTP.
+	tls  *tls.Config
+	peer *wire.Client
+}
+
+// Load reads and validates guard.toml. With a *tomlfile.Error it also returns what it could read, or nil if the file would not parse.
+func Load(source tomlfile.Source) (*Config, error) {
+	file, err := source.Open()
+	if err != nil {
+		return nil, err
+	}
+	c := &Config{}
+	d := tomlfile.Decode(file, c, nil)
+	for _, key := range d.InVault {
+		d.Report(key, "a guard must start when no Vault can be reached, so it takes no ${vault:...}; have an agent write the value to a file, and use ${file:PATH}")
+	}
+	if c.validate(d); c.Unit != "" && !strings.HasSuffix(c.Unit, ".service") {
+		c.Unit += ".service"
+	}
+	return c, d.Err()
+}
+
+func (c *Config) validate(d *tomlfile.Decoder) {
+	for key, token := range map[string]string{"token": c.Token, "spare_token": c.SpareToken} {
+		if token != "" && len(token) < wire.MinToken {
+			d.Addf(key, "is shorter than %d characters; make one with: openssl rand -hex 32", wire.MinToken)
+		}
+	}
+	if c.Lease < lease.Shortest || c.Lease > lease.Longest {
+		d.Addf("lease", "must be between %s and %s", lease.Shortest, lease.Longest)
+	}
+	for key, command := range map[string][]string{"start": c.Start, "stop": c.Stop} {
+		if len(command) > 0 && command[0] == "" {
+			d.Addf(key, "begins with an empty word; name the program first")
+		}
+	}
+	host, port, err := net.SplitHostPort(c.Listen)
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+		d.Addf("listen", `%q is not an address and a port; write it like "10.0.0.2:8406"`, c.Listen)
+	}
+	if c.CertFile+c.KeyFile+c.ClientCAFile != "" {
+		if c.tls, err = tlsfiles.Server(c.CertFile, c.KeyFile, c.ClientCAFile); errors.Is(err, tlsfiles.ErrClientCA) {
+			d.Addf("client_ca_file", "%s", err)
+		} else if err != nil {
+			d.Addf("cert_file", "%s", err)
+		}
+	} else if !wire.Loopback(host) && !c.AllowPlaintext {
+		d.Addf("listen", "is reachable from other machines without TLS; set cert_file and key_file, or allow_plaintext = true on a private network")
+	}
+	if err := wire.CheckURL(c.Peer, c.AllowPlaintext); err != nil {
+		d.Addf("peer", "%s", err)
+	}
+	if files, err := tlsfiles.NewClient(c.CAFile, c.CertFile, c.KeyFile); err == nil {
+		c.peer = wire.NewClient(c.Peer, c.Token, files)
+	} else if d.Sound("cert_file") {
+		d.Addf("ca_file", "%s", err)
+	}
+}
