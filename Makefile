@@ -5,58 +5,82 @@ LINTER  := bin/golangci-lint-v2.15.0
 APIDIFF := bin/apidiff-v0.0.0-20261211212107-2c960c75c82f
 NFPM    := bin/nfpm-v2.48.0
 BUILD    = CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
+SUDO     = $(if $(filter 0,$(shell id -u)),,sudo)
 export PATH := $(PATH):$(CURDIR)/bin
 
-.PHONY: build program package install demo quick test torture bench soak fuzz lint api deps clean
+.PHONY: build program package install install-guard demo quick test test-systemd torture torture-guards bench soak fuzz lint api deps clean
+
+PROGRAMS := failover-monitor failover-guard
+failover-monitor := Moves a service to its standby site when the active one is lost
+failover-guard   := Keeps two sites from taking PostgreSQL writes at once
 
 build: program
 	$(BUILD) -o bin/ ./cmd/failover-lab
 
 program:
-	$(BUILD) -o bin/ ./cmd/failover-monitor
+	$(BUILD) -o bin/ $(PROGRAMS:%=./cmd/%)
 
-package: $(ARCHES:%=package-%)
+package: $(foreach program,$(PROGRAMS),$(ARCHES:%=package/$(program)/%))
 	cd $(DIST) && sha256sum *.tar.gz *.deb *.rpm >SHA256SUMS
 
-package-%: NAME = failover-monitor-$(VERSION)-linux-$*
-package-%: program $(NFPM)
-	GOOS=linux GOARCH=$* $(BUILD) -o bin/$*/ ./cmd/failover-monitor
-	packaging/stage $(DIST)/$(NAME) bin/$*/failover-monitor bin/failover-monitor
+# The stem is PROGRAM/ARCH.
+package/%: NAME = $(*D)-$(VERSION)-linux-$(*F)
+package/%: program $(NFPM)
+	GOOS=linux GOARCH=$(*F) $(BUILD) -o bin/$(*F)/ ./cmd/$(*D)
+	packaging/stage $(DIST)/$(NAME) bin/$(*F)/$(*D) bin/$(*D) "$($(*D))"
 	tar -C $(DIST) --owner=0 --group=0 --sort=name -czf $(DIST)/$(NAME).tar.gz $(NAME)
 	cd $(DIST)/$(NAME) && for format in deb rpm; do \
-		ARCH=$* VERSION=$(VERSION) "$(CURDIR)/$(NFPM)" package --config "$(CURDIR)/packaging/nfpm.yaml" --packager $$format --target .. || exit; done
+		sed 's/$${PROGRAM}/$(*D)/' "$(CURDIR)/packaging/nfpm.yaml" | \
+		ARCH=$(*F) VERSION=$(VERSION) SUMMARY="$($(*D))" "$(CURDIR)/$(NFPM)" package --config - --packager $$format --target .. || exit; done
 	rm -r $(DIST)/$(NAME)
 
-# Run it without sudo: it builds as you, and asks for root only to copy.
-install: program
-	packaging/stage bin/staged bin/failover-monitor bin/failover-monitor
-	$(if $(DESTDIR)$(filter 0,$(shell id -u)),,sudo )env DESTDIR="$(DESTDIR)" bin/staged/install
+# Run these without sudo: they build as you, and ask for root only to copy.
+install: WHAT = failover-monitor
+install-guard: WHAT = failover-guard
+install install-guard: program
+	packaging/stage bin/staged/$(WHAT) bin/$(WHAT) bin/$(WHAT) "$($(WHAT))"
+	$(if $(DESTDIR),,$(SUDO) )env DESTDIR="$(DESTDIR)" bin/staged/$(WHAT)/install
 
-# KEEP=1 leaves the lab up, SILENT=1 drops packets instead of refusing them, and CLUSTER=1 runs three monitors.
+# KEEP=1 leaves the lab up, SILENT=1 drops packets instead of refusing them, CLUSTER=1 runs three monitors, and GUARD=1 two guards.
 demo: build
 	@scripts/deps postgres $(if $(CLUSTER),etcd)
-	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster)
+	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster) $(if $(GUARD),--guard)
 
 # Most of these tests wait rather than compute, so more run at once than there are processors.
 quick:
 	go test -count=1 ./internal/simulation -schedules 100 & \
-		go test -count=1 -p 4 -parallel 16 $$(go list ./... | grep -Ev '/(e2e|torture|simulation)$$'); \
+		go test -count=1 -p 4 -parallel 16 $$(go list ./... | grep -Ev '/(e2e|torture|partition|simulation|lease)$$'); \
 		status=$$?; wait $$! && exit $$status
+	go test -count=1 ./internal/lease -schedules 2000
 
 ON_EACH_RELEASE := ^Test(ALostSite|AsynchronousCommits|TheFence|ASettingOnTheCommandLine|AReaderThatBlocks|ASerializable|AStandbyBehindARelay|APrimaryInCrash|ARestartOfTheStandby)
 TORTURE_LOG     := bin/torture.log
 
 # One package at a time: the lab's tests need the processor to keep their short intervals.
 test: deps
-	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 45m $$(go list ./... | grep -v /torture$$)
+	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 45m $$(go list ./... | grep -Ev '/(torture|partition|lease)$$')
+	go test -count=1 ./internal/lease
 	for major in 16 18; do scripts/with-postgres $$major go test -count=1 -parallel 3 -run '$(ON_EACH_RELEASE)' ./internal/e2e || exit; done
 	$(MAKE) torture SCHEDULES=40
+	$(MAKE) torture-guards SCHEDULES=8
 
 # make torture SEED=n SCHEDULES=1 replays one schedule and prints its story. PROGRAM=path tests another build.
 torture: SCHEDULES = 300
 torture:
 	@scripts/deps postgres pgbouncer && mkdir -p bin
 	go test -count=1 -timeout 0 -parallel 3 -v ./internal/torture -schedules $(SCHEDULES) -seed $(SEED) -program '$(PROGRAM)' >$(TORTURE_LOG); \
+		status=$$?; grep -Ev '^(=== |    --- PASS)' $(TORTURE_LOG); exit $$status
+
+# It boots the machine's own systemd in a container, and so needs root and Debian.
+test-systemd: package/failover-monitor/$(shell go env GOARCH) package/failover-guard/$(shell go env GOARCH)
+	@scripts/deps postgres systemd-nspawn
+	$(SUDO) scripts/under-systemd $(DIST)/failover-*_$(VERSION)_*.deb
+
+# It makes network namespaces, and so needs root.
+torture-guards: SCHEDULES = 200
+torture-guards: program
+	@scripts/deps postgres ip nft
+	go test -count=1 -timeout 0 -parallel 4 -v $(if $(SUDO),-exec $(SUDO)) ./internal/partition -schedules $(SCHEDULES) -seed $(SEED) -programs "$(CURDIR)/bin" >$(TORTURE_LOG); \
 		status=$$?; grep -Ev '^(=== |    --- PASS)' $(TORTURE_LOG); exit $$status
 
 # BENCH=Switchover picks benchmarks by name, and FRACTION=0.2 makes a fifth of the runs.
@@ -70,6 +94,7 @@ bench:
 SCHEDULES ?= 100000
 SEED      ?= 1
 soak:
+	go test -count=1 -timeout 0 -v ./internal/lease -schedules $(SCHEDULES)0 -seed $(SEED)
 	go test -count=1 -timeout 0 -v -run '^TestSimulation(OfACluster)?$$' ./internal/simulation -schedules $(SCHEDULES) -seed $(SEED)
 
 FUZZTIME ?= 30s
@@ -96,7 +121,7 @@ $(LINTER) $(NFPM) $(APIDIFF):
 	mv bin/$(notdir $(MODULE)) $@
 
 deps:
-	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni pgbouncer npm dpkg fakeroot rpm man
+	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni pgbouncer npm dpkg fakeroot rpm man ip nft
 
 clean:
 	rm -rf bin dist

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -23,7 +24,7 @@ type stage struct {
 }
 
 // withStage runs story, and cleans up however it ends.
-func withStage(ctx context.Context, binary string, clustered bool, story func(*stage) error) error {
+func withStage(ctx context.Context, binary string, clustered, guarded bool, story func(*stage) error) error {
 	fmt.Println("Starting two sites on loopback: real PostgreSQL, and stand-ins for the hosted services.")
 	l, err := lab.Start(ctx)
 	if err != nil {
@@ -31,6 +32,12 @@ func withStage(ctx context.Context, binary string, clustered bool, story func(*s
 	}
 	defer l.Close()
 	s := &stage{Lab: l, monitors: []*lab.Lab{l}}
+	if guarded {
+		fmt.Printf("Starting a guard beside each database, with a lease of %s.\n", demoLease)
+		if err := errors.Join(l.AddGuards(filepath.Join(filepath.Dir(binary), "failover-guard"), demoLease), l.Configure()); err != nil {
+			return err
+		}
+	}
 	if clustered {
 		if s.monitors, err = members(l); err != nil {
 			return err
@@ -48,6 +55,9 @@ func withStage(ctx context.Context, binary string, clustered bool, story func(*s
 		if _, err = m.AwaitStatus(ctx, "healthy"); err == nil {
 			fmt.Printf("%s: http://%s/\n", strings.TrimSpace("The page of the monitor "+m.Member), m.Listen)
 		}
+	}
+	if err == nil && guarded {
+		err = s.monitors[0].AwaitLease(ctx)
 	}
 	if err == nil {
 		fmt.Print("It probes every second here, and every 0.3 s after a failure; the default is 20 s.\n\n")

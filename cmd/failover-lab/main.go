@@ -32,15 +32,17 @@ func rootCommand() *cobra.Command {
 	root := &cobra.Command{Use: "failover-lab", Short: "Two sites on loopback for failover-monitor", SilenceErrors: true, SilenceUsage: true}
 	root.CompletionOptions.DisableDefaultCmd = true
 
-	var keep, silent, clustered bool
+	var keep, silent, clustered, guarded bool
 	var binary string
 	demo := &cobra.Command{
 		Use: "demo", Short: "Destroy the primary site under a writing client, and measure the failover", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return withStage(cmd.Context(), binary, clustered, func(s *stage) error {
+			return withStage(cmd.Context(), binary, clustered, guarded, func(s *stage) error {
 				switch {
 				case keep:
 					return s.playground(cmd.Context(), self, binary)
+				case silent && guarded:
+					return s.partition(cmd.Context())
 				case silent:
 					return s.outage(cmd.Context(), lab.Blackhole)
 				}
@@ -51,6 +53,7 @@ func rootCommand() *cobra.Command {
 	demo.Flags().BoolVar(&keep, "keep", false, "break nothing; stay up until Ctrl-C, and print the commands to try")
 	demo.Flags().BoolVar(&silent, "silent", false, "drop the lost site's packets, instead of refusing connections")
 	demo.Flags().BoolVar(&clustered, "cluster", false, "run three monitors on three etcd members")
+	demo.Flags().BoolVar(&guarded, "guard", false, "run a failover-guard, from beside the monitor's binary, at each site")
 	demo.Flags().StringVar(&binary, "monitor", filepath.Join(filepath.Dir(self), "failover-monitor"), "the failover-monitor `binary`")
 
 	root.AddCommand(demo, &cobra.Command{

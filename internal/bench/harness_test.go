@@ -29,14 +29,21 @@ func times(n int) int { return max(1, int(float64(n)**fraction)) }
 
 // build returns the daemon, built as a release is.
 func build(b *testing.B, flags ...string) string {
-	binary := filepath.Join(b.TempDir(), "failover-monitor")
-	cmd := exec.Command("go", slices.Concat([]string{"build", "-trimpath", "-ldflags=-s -w", "-o", binary}, flags, []string{"../../cmd/failover-monitor"})...)
+	return buildProgram(b, "failover-monitor", flags...)
+}
+
+func buildProgram(b *testing.B, name string, flags ...string) string {
+	binary := filepath.Join(b.TempDir(), name)
+	cmd := exec.Command("go", slices.Concat([]string{"build", "-trimpath", "-ldflags=-s -w", "-o", binary}, flags, []string{"../../cmd/" + name})...)
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := cmd.CombinedOutput(); err != nil {
 		b.Fatalf("%v\n%s", err, output)
 	}
 	return binary
 }
+
+// buildGuard returns the guard, built likewise.
+func buildGuard(b *testing.B) string { return buildProgram(b, "failover-guard") }
 
 // rig is a lab whose databases have PostgreSQL's own timeouts and SCRAM logins, and the programs started in it.
 type rig struct {

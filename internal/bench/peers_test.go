@@ -3,6 +3,7 @@ package bench
 import (
 	"fmt"
 	"strings"
+	"syscall"
 	"time"
 
 	"failover-monitor/internal/lab"
@@ -54,6 +55,18 @@ func (r *rig) killNode(agent *lab.Process) func() error {
 func port(address string) string { return address[strings.LastIndex(address, ":")+1:] }
 
 func patroni(name string, ttl, loop, retry int) contender {
+	return patroniLosing(name, ttl, loop, retry, (*rig).killNode)
+}
+
+// silenceNode freezes the primary's agent, whose port then takes connections and answers none, and drops the site's packets.
+func (r *rig) silenceNode(agent *lab.Process) func() error {
+	return func() error {
+		agent.Signal(syscall.SIGSTOP)
+		return r.Destroy(r.ctx, r.Primary, lab.Blackhole)
+	}
+}
+
+func patroniLosing(name string, ttl, loop, retry int, lose func(*rig, *lab.Process) func() error) contender {
 	return contender{"Patroni, " + name, time.Duration(loop) * time.Second, func(r *rig) (func(), func() error) {
 		etcd, err := r.StartEtcd(1, "--enable-v2")
 		r.ok(err)
@@ -80,7 +93,7 @@ unset PGDATA PGPASSWORD; exec patroni patroni.yml`,
 			r.logged(agent, "no action. I am")
 			agents = append(agents, agent)
 		}
-		return r.nextLine(agents[0], "no action. I am"), r.killNode(agents[0])
+		return r.nextLine(agents[0], "no action. I am"), lose(r, agents[0])
 	}}
 }
 

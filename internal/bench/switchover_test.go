@@ -9,12 +9,18 @@ import (
 
 // BenchmarkSwitchover times the longest pause in the writes of busy clients, in turns with the usual way by hand.
 func BenchmarkSwitchover(b *testing.B) {
-	binary := build(b)
+	binary, guard := build(b), buildGuard(b)
 	ours := func(r *rig) func() {
 		r.watch(binary, detect()...)
 		return func() {
 			r.ok(r.Command(r.ctx, binary, "switchover", "--to", r.Standby.Name, "--reason", "benchmark", "--yes").Run())
 		}
+	}
+	guarded := func(r *rig) func() {
+		r.ok(r.AddGuards(guard, defaultLease))
+		move := ours(r)
+		r.ok(r.AwaitLease(r.ctx))
+		return move
 	}
 	pgCtl := func(r *rig) func() {
 		return func() {
@@ -22,12 +28,14 @@ func BenchmarkSwitchover(b *testing.B) {
 			r.shell(r.Standby, `pg_ctl promote`)
 		}
 	}
-	var direct, viaDNS, byHand samples
+	var direct, leased, viaDNS, byHand samples
 	for range times(15) {
 		direct, viaDNS, byHand = append(direct, pause(b, ours, false)), append(viaDNS, pause(b, ours, true)), append(byHand, pause(b, pgCtl, false))
+		leased = append(leased, pause(b, guarded, false))
 	}
 	baseline := report("pg_ctl stop and promote, clients that try both servers", "ms", byHand)
 	b.ReportMetric(report("switchover, clients that try both servers", "ms", direct)/baseline, "ours/by-hand")
+	b.ReportMetric(report("switchover with guards, clients that try both servers", "ms", leased)/baseline, "guarded/by-hand")
 	report("switchover, clients that follow DNS", "ms", viaDNS)
 }
 

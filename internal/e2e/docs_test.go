@@ -70,7 +70,8 @@ func TestDocsLeadToThingsThatExist(t *testing.T) {
 }
 
 func TestEveryKeyAndPageIsDocumented(t *testing.T) {
-	reference := read(t, repository+"/docs/configuration.md") + read(t, repository+"/docs/steps.md") + read(t, repository+"/docs/cluster.md")
+	reference := read(t, repository+"/docs/configuration.md") + read(t, repository+"/docs/steps.md") + read(t, repository+"/docs/cluster.md") +
+		read(t, repository+"/docs/guard.md")
 	words := " " + strings.Join(captures(`(\w+)`, strings.Join(captures("`([^`]+)`", reference), " ")), " ") + " "
 	for path, text := range sources(t, repository, ".go") {
 		if strings.HasSuffix(path, "_test.go") {

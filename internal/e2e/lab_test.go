@@ -65,6 +65,15 @@ func TestTheDemo(t *testing.T) {
 	empty(t, tmp)
 }
 
+func TestTheDemoOfTheGuards(t *testing.T) {
+	t.Parallel()
+	p, tmp := demo(t, "--guard", "--silent")
+	status := p.Wait()
+	expect.Has(t, p.Output(), "stops its database", "The last write at helsinki", "The first write at nuremberg", "never both")
+	expect.Equal(t, status, 0)
+	empty(t, tmp)
+}
+
 func TestAKeptLabObeysAndCleansUpAfterCtrlC(t *testing.T) {
 	t.Parallel()
 	p, tmp := demo(t, "--keep")

@@ -13,13 +13,13 @@ import (
 	"failover-monitor/internal/lab/expect"
 )
 
-// packaged builds this machine's packages, and returns a function that finds one by its ending.
+// packaged builds this machine's packages, and returns a function that finds one by a pattern.
 // Call it before the test goes parallel, so that the compiler does not starve other tests' rounds.
-func packaged(t *testing.T, version string) func(ending string) string {
+func packaged(t *testing.T, version string) func(pattern string) string {
 	dist := t.TempDir()
 	output(t, exec.Command("make", "-C", repository, "package", "ARCHES="+runtime.GOARCH, "DIST="+dist, "VERSION="+version))
-	return func(ending string) string {
-		found, err := filepath.Glob(dist + "/*" + ending)
+	return func(pattern string) string {
+		found, err := filepath.Glob(dist + "/" + pattern)
 		expect.OK(t, err)
 		expect.Equal(t, len(found), 1)
 		return found[0]
@@ -41,15 +41,15 @@ func contents(t *testing.T, root string, folders ...string) string {
 func TestEveryWayToInstallGivesTheSameFiles(t *testing.T) {
 	find, dir := packaged(t, "1.0.0"), t.TempDir()
 	output(t, exec.Command("make", "-C", repository, "install", "DESTDIR="+dir+"/make", "VERSION=1.0.0"))
-	output(t, asRoot(`cd "$1"; tar -xf "$2"; DESTDIR=tar failover-monitor-*/install`, dir, find(".tar.gz")))
-	dpkg(t, dir+"/deb", "--install", find(".deb"))
+	output(t, asRoot(`cd "$1"; tar -xf "$2"; DESTDIR=tar failover-monitor-*/install`, dir, find("*monitor*.tar.gz")))
+	dpkg(t, dir+"/deb", "--install", find("*monitor*.deb"))
 	files := contents(t, dir+"/deb", "usr")
 	expect.Has(t, files, "bin/failover-monitor 755", "system/failover-monitor.service 644", "completions/failover-monitor", "_failover-monitor",
 		"failover-monitor.fish", "runbooks/holds.md", "examples/no-database.toml", "grants/postgres.sql")
 	expect.Equal(t, contents(t, dir+"/make", "usr"), files)
 	expect.Equal(t, contents(t, dir+"/tar", "usr"), files)
 	expect.Has(t, read(t, dir+"/tar/etc/passwd"), "monitor:")
-	inRPM := output(t, exec.Command("rpm", "--dbpath", dir+"/rpm", "--query", "--list", "--scripts", "--package", find(".rpm")))
+	inRPM := output(t, exec.Command("rpm", "--dbpath", dir+"/rpm", "--query", "--list", "--scripts", "--package", find("*monitor*.rpm")))
 	expect.Has(t, inRPM, append(captures(`(?m)^(\S+)`, files), "systemd-sysusers")...)
 	output(t, exec.Command("sh", "-ec", `cd "$(dirname "$0")"; sha256sum --check "$0"`, find("SHA256SUMS")))
 
@@ -63,11 +63,47 @@ func TestEveryWayToInstallGivesTheSameFiles(t *testing.T) {
 	for path, text := range sources(t, dir+"/deb/usr", ".md") {
 		linksLeadSomewhere(t, path, text)
 	}
+	t.Run("the guard", func(t *testing.T) { guardsPackages(t, find) })
+}
+
+func guardsPackages(t *testing.T, find func(string) string) {
+	dir := t.TempDir()
+	root, units := dir+"/deb", dir+"/deb/usr/lib/systemd/system/"
+	output(t, exec.Command("make", "-C", repository, "install-guard", "DESTDIR="+dir+"/make", "VERSION=1.0.0"))
+	output(t, asRoot(`cd "$1"; tar -xf "$2"; DESTDIR=tar failover-guard-*/install
+mkdir -p deb/etc; echo postgres:x:70:70::/:/bin/sh >deb/etc/passwd; echo postgres:x:70: >deb/etc/group; echo root:x:0:0::/:/bin/sh >>deb/etc/passwd`, dir, find("*guard*.tar.gz")))
+	expect.Has(t, dpkg(t, root, "--install", find("*guard*.deb")), "not started", "failover-guard init")
+	files := contents(t, root, "usr")
+	expect.Has(t, files, "bin/failover-guard 755", "failover-guard-start.path", "postgresql@.service.d/failover-guard.conf", "postgresql-.service.d/", "docs/guard.md")
+	expect.Lacks(t, files, "bin/failover-monitor")
+	expect.Equal(t, contents(t, dir+"/make", "usr"), files)
+	expect.Equal(t, contents(t, dir+"/tar", "usr"), files)
+	expect.Has(t, output(t, exec.Command("rpm", "--dbpath", dir+"/rpm", "--query", "--list", "--package", find("*guard*.rpm"))), captures(`(?m)^(\S+)`, files)...)
+	manual := output(t, exec.Command("man", "--warnings", "--local-file", root+"/usr/share/man/man1/failover-guard.1.gz"))
+	expect.Has(t, manual, "override", "permit", "/etc/failover-guard/guard.toml")
+	expect.Lacks(t, manual, "warning:")
+
+	// Until it has had a lease, it keeps no server from starting.
+	program, config := root+"/usr/bin/failover-guard", root+"/etc/failover-guard/guard.toml"
+	output(t, exec.Command(program, "init", "--config", config))
+	expect.OK(t, os.WriteFile(config, []byte("state_dir = \"state\"\n"+read(t, config)), 0o640))
+	output(t, exec.Command(program, "permit", "--config", config))
+	refusal, err := exec.Command(program, "--config", config).CombinedOutput()
+	expect.Has(t, err, "exit status 2")
+	expect.Has(t, string(refusal), "GUARD_TOKEN is empty", "cert_file")
+
+	output(t, exec.Command("sh", "-ec", `sed -i "s|/usr/bin/failover-guard|$0|" "$1"*.service "$1"*/*.conf
+printf '[Service]\nExecStart=/bin/true\n' >"$1/postgresql-16.service"`, program, units))
+	verified := output(t, exec.Command("systemd-analyze", "verify", "--man=no", units+"failover-guard.service", units+"failover-guard-start.path", units+"postgresql-16.service"))
+	expect.Lacks(t, verified, "failover-guard")
+	output(t, exec.Command("systemd-analyze", "security", "--offline=true", "--threshold=20", units+"failover-guard.service"))
+	expect.Has(t, read(t, units+"failover-guard.service"), "\nUser=postgres\n", "\nWatchdogSec=")
+	expect.Lacks(t, read(t, units+"failover-guard.service"), "\nRemoveIPC")
 }
 
 // The README's way from an empty machine to a failover, and on through an upgrade and a removal.
 func TestTheDebianPackage(t *testing.T) {
-	first, second := packaged(t, "1.0.0")(".deb"), packaged(t, "1.0.1")(".deb")
+	first, second := packaged(t, "1.0.0")("*monitor*.deb"), packaged(t, "1.0.1")("*monitor*.deb")
 	r := newRig(t)
 	root := r.Path("root")
 	etc, program := root+"/etc/failover", root+"/usr/bin/failover-monitor"

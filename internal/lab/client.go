@@ -23,9 +23,10 @@ type Client struct {
 
 // Ack is a row that a site has acknowledged.
 type Ack struct {
-	ID   int64
-	At   time.Time
-	Site *Site
+	ID int64
+	// Sent is before the row was, and At after the answer came.
+	Sent, At time.Time
+	Site     *Site
 }
 
 // Load describes a client.
@@ -123,12 +124,12 @@ func insert(ctx context.Context, conn *pgx.Conn, id int64, insist bool) error {
 // write goes on until a row fails or the route changes.
 func (c *Client) write(ctx context.Context, load Load, site *Site, conn *pgx.Conn) {
 	for site == load.Else || load.Route() == site {
-		id := lastID.Add(1)
+		id, sent := lastID.Add(1), time.Now()
 		if insert(ctx, conn, id, load.Insist) != nil {
 			return
 		}
 		c.mu.Lock()
-		c.acks = append(c.acks, Ack{id, time.Now(), site})
+		c.acks = append(c.acks, Ack{id, sent, time.Now(), site})
 		c.count[site]++
 		c.mu.Unlock()
 		time.Sleep(load.Pause)
@@ -140,6 +141,13 @@ func (c *Client) Acknowledged(site *Site) int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.count[site]
+}
+
+// Acks returns the rows that have been acknowledged so far, in the order of their answers.
+func (c *Client) Acks() []Ack {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Clone(c.acks)
 }
 
 // Stop ends the writing.

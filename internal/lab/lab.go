@@ -55,6 +55,8 @@ type Site struct {
 	Postgres   *Postgres
 	Vault      *standin.Vault
 	Kubernetes *standin.Kubernetes
+	// Guard is nil unless guards have been added.
+	Guard *Guard
 	// Sick makes the web tier answer 503.
 	Sick atomic.Bool
 	// Writes makes each health check write a row, and answer 503 if it cannot.
@@ -77,14 +79,10 @@ func Start(ctx context.Context) (*Lab, error) {
 }
 
 func (l *Lab) start(ctx context.Context) error {
-	var err error
-	if l.tools, err = findTools(); err != nil {
+	err := l.makeFolder()
+	if err != nil {
 		return err
 	}
-	if l.Dir, err = os.MkdirTemp("", "failover-lab-"); err != nil {
-		return err
-	}
-	l.cleanup = append(l.cleanup, func() { _ = os.RemoveAll(l.Dir) })
 	if l.ports, err = reservePorts(); err != nil {
 		return err
 	}
@@ -100,7 +98,6 @@ func (l *Lab) start(ctx context.Context) error {
 	l.PagerDuty, l.Slack = standin.NewPagerDuty(l.Env["PAGERDUTY_KEY"]), standin.NewSlack(hook)
 	l.Primary, l.Standby = &Site{Name: "helsinki", Address: "192.0.2.10"}, &Site{Name: "nuremberg", Address: "198.51.100.10"}
 	err = errors.Join(
-		os.Chmod(l.Dir, 0o711), // The databases' owner must get through.
 		l.Serve("cloudflare", l.Cloudflare), l.Serve("pagerduty", l.PagerDuty), l.Serve("slack", l.Slack),
 		l.build(l.Primary, 2), l.build(l.Standby, 0))
 	if err != nil {
@@ -118,6 +115,18 @@ func (l *Lab) start(ctx context.Context) error {
 		return err
 	}
 	return l.Configure()
+}
+
+// makeFolder finds the tools, and makes the lab's folder.
+func (l *Lab) makeFolder() (err error) {
+	if l.tools, err = findTools(); err != nil {
+		return err
+	}
+	if l.Dir, err = os.MkdirTemp("", "failover-lab-"); err != nil {
+		return err
+	}
+	l.cleanup = append(l.cleanup, func() { _ = os.RemoveAll(l.Dir) })
+	return os.Chmod(l.Dir, 0o711) // The databases' owner must get through.
 }
 
 func (l *Lab) build(site *Site, replicas int32) error {
@@ -203,7 +212,9 @@ func (l *Lab) Set(mode Mode, names ...string) error {
 	for _, name := range names {
 		found := false
 		for full, link := range l.Links {
-			if full == name || strings.HasPrefix(full, name+".") {
+			// A guard's calls to its peer come from its own site.
+			outgoing := strings.HasSuffix(full, ".peer") && (name == l.Primary.Name || name == l.Standby.Name)
+			if full == name || strings.HasPrefix(full, name+".") || outgoing {
 				found, errs = true, append(errs, link.Set(mode))
 			}
 		}
@@ -214,16 +225,17 @@ func (l *Lab) Set(mode Mode, names ...string) error {
 	return errors.Join(errs...)
 }
 
-// Destroy crashes a site's database and cuts all of its links.
+// Destroy crashes a site's database and its guard, and cuts all of its links.
 func (l *Lab) Destroy(ctx context.Context, site *Site, mode Mode) error {
 	// In this order a silent loss stays silent, and a loud one does not outlive its replication.
+	defer site.Guard.Kill()
 	if mode == Blackhole {
 		return errors.Join(l.Set(mode, site.Name), site.Postgres.Crash(ctx))
 	}
 	return errors.Join(site.Postgres.Crash(ctx), l.Set(mode, site.Name))
 }
 
-// Revive brings a destroyed site back as it was.
+// Revive brings a destroyed site back as it was, but for its guard.
 func (l *Lab) Revive(ctx context.Context, site *Site) error {
 	return errors.Join(site.Postgres.Start(ctx), l.Set(Refuse, site.Name), l.Set(Open, site.Name))
 }

@@ -35,6 +35,7 @@ type Postgres struct {
 	Pooler string
 
 	tools    tools
+	space    *Namespace
 	dir      string
 	port     int
 	password string
@@ -49,7 +50,7 @@ func newPostgres(t tools, dir string, port int, password string) (*Postgres, err
 	if err := errors.Join(os.Mkdir(dir, 0o700), t.own(dir)); err != nil {
 		return nil, err
 	}
-	p.keeper = p.command(context.Background(), `read -r _ || true; pg_ctl stop -m immediate || true; rm -rf "$PGDATA"*`)
+	p.keeper = p.command(context.Background(), `read -r _ || true; pg_ctl kill CONT "$(head -n 1 "$PGDATA/postmaster.pid")" || true; pg_ctl stop -m immediate || true; rm -rf "$PGDATA"*`)
 	var err error
 	if p.leash, err = p.keeper.StdinPipe(); err != nil {
 		return nil, err
@@ -73,7 +74,7 @@ func (p *Postgres) Shell(ctx context.Context, script string, env ...string) erro
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return run(p.command(context.WithoutCancel(ctx), script, env...))
+	return p.space.run(p.command(context.WithoutCancel(ctx), script, env...))
 }
 
 // Spawn starts a script like Shell, in a process group of its own, and does not wait for it.
@@ -154,13 +155,19 @@ func (p *Postgres) Address() string { return loopback(p.port) }
 // Connect connects, through no link, as a role. The superuser postgres comes as an
 // administrator does, who gets past a fence and can query any standby.
 func (p *Postgres) Connect(ctx context.Context, role string) (*pgx.Conn, error) {
+	address := p.URL(role, p.Address())
 	switch {
 	case role == "postgres":
-		return pgx.Connect(ctx, p.URL(role, p.Address())+"&local_preload_libraries=&default_transaction_isolation=read%20committed")
+		address += "&local_preload_libraries=&default_transaction_isolation=read%20committed"
 	case role == "app" && p.Pooler != "":
-		return pgx.Connect(ctx, p.URL(role, p.Pooler))
+		address = p.URL(role, p.Pooler)
 	}
-	return pgx.Connect(ctx, p.URL(role, p.Address()))
+	config, err := pgx.ParseConfig(address)
+	if err != nil {
+		return nil, err
+	}
+	config.DialFunc = p.space.dial
+	return pgx.ConnectConfig(ctx, config)
 }
 
 // Exec runs each statement on one new connection.

@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 	"syscall"
 )
 
@@ -66,9 +65,4 @@ func (t tools) command(ctx context.Context, dir, script string, env ...string) *
 	return cmd
 }
 
-func run(cmd *exec.Cmd) error {
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%s: %w: %s", cmd.Args[len(cmd.Args)-1], err, strings.TrimSpace(string(output)))
-	}
-	return nil
-}
+func run(cmd *exec.Cmd) error { return (*Namespace)(nil).run(cmd) }
