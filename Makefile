@@ -4,9 +4,12 @@ DIST    ?= dist
 LINTER  := bin/golangci-lint-v2.15.0
 APIDIFF := bin/apidiff-v0.0.0-20261211212107-2c960c75c82f
 NFPM    := bin/nfpm-v2.48.0
-BUILD    = CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
+BUILD    = go build -ldflags "-s -w -X main.version=$(VERSION)"
 SUDO     = $(if $(filter 0,$(shell id -u)),,sudo)
 export PATH := $(PATH):$(CURDIR)/bin
+# Everything but the race detector's build shares the release's flags, so the dependencies are compiled twice and no more.
+export CGO_ENABLED := 0
+export GOFLAGS     := $(filter-out -trimpath,$(GOFLAGS)) -trimpath
 
 .PHONY: build program package install install-guard demo quick test test-systemd torture torture-guards bench soak fuzz lint api deps clean
 
