@@ -166,12 +166,20 @@ type Move struct {
 // Lease is the guards' lease, without which a site's database takes no writes. Each method is safe to repeat.
 type Lease interface {
 	// Hand returns once the run's new site has it, which is after the old one's has ended. Guarded is false if the new site has no guard
-	// running. Promoted says that its database is a primary already, and so keeps the lease even if the run is dropped.
-	Hand(ctx context.Context, promoted bool) (guarded bool, err error)
+	// running.
+	Hand(ctx context.Context, known Handover) (guarded bool, err error)
 	// Return gives it back to the old site if this run has taken it away, and does not wait for that site.
 	Return(ctx context.Context) (returned bool, err error)
 	// Stopped returns the time by which a guard at the old site has stopped its database, or zero while that may have a lease.
 	Stopped(ctx context.Context) time.Time
+}
+
+// Handover is what a step knows when it moves the lease.
+type Handover struct {
+	// Promoted is true if the new site's database is a primary already, and so keeps the lease even if the run is dropped.
+	Promoted bool
+	// Drained is true if the old one is fenced and the new one has all of its writes, so that it may be stopped without a checkpoint.
+	Drained bool
 }
 
 // Messenger reaches people. A message is queued on disk and retried until it is

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -19,7 +20,7 @@ func BenchmarkSwitchover(b *testing.B) {
 	guarded := func(r *rig) func() {
 		r.ok(r.AddGuards(guard, defaultLease))
 		move := ours(r)
-		r.ok(r.AwaitLease(r.ctx))
+		r.until("both grantors", func() bool { return strings.Contains(r.Primary.Guard.Output(), "grantors=monitor,peer") })
 		return move
 	}
 	pgCtl := func(r *rig) func() {

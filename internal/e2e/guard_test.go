@@ -195,7 +195,7 @@ func TestADroppedRunGrantsAgain(t *testing.T) {
 }
 
 func TestALapsedLeaseComesBackAndASoleSurvivorCanBeOverridden(t *testing.T) {
-	r := newRig(t).withGuards(shortLease)
+	r := newRig(t).withGuards(2 * shortLease) // A clean shutdown has a tenth of it.
 	r.restart(r.east, "-c cluster_name='a b' -c synchronous_commit=off")
 	r.start()
 	r.ok(r.AwaitLease(r.ctx))

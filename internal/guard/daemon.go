@@ -42,6 +42,8 @@ type board struct {
 	*host
 	// looked is closed after the next look at the server.
 	looked chan struct{}
+	// drained is the last term that came with that word.
+	drained lease.Term
 	// The last failures: to store the state, to write at all, to write the memo, to stop or start the server, and to call the peer.
 	unstored, unwritable, unnoted, disobeyed, peerErr error
 }

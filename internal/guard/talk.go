@@ -181,6 +181,11 @@ func (t *talker) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, err.Error(), status)
 		return
 	}
+	if request.Drained {
+		t.Lock()
+		t.drained = request.Message.Term
+		t.Unlock()
+	}
 	if t.hear(request.Message) {
 		t.settle(r.Context())
 	}

@@ -34,7 +34,8 @@ type watcher struct {
 	// released is sent when the peer could be granted the lease, and changed when the memo is out of date.
 	lookNow, released, changed nudge
 
-	paused bool
+	// hasty is true while a shutdown has nothing to save.
+	paused, hasty bool
 	// owed is the debt, which is this process's own if ours is true, and then may be newer than its file.
 	owed *debt
 	ours bool
@@ -76,6 +77,7 @@ func (w *watcher) look() time.Duration {
 	w.seen = s
 	order := w.rule.Look(s.server(), w.waived(at), at)
 	report, released := w.account(), w.rule.Released()
+	w.hasty = w.drained == w.rule.Term() && report.Epoch != 0 && report.Holder != report.Site
 	close(w.looked)
 	w.looked = make(chan struct{})
 	w.Unlock()
@@ -136,7 +138,7 @@ func (w *watcher) obey(order lease.Order, s seen) error {
 	}
 	// After its checkpoint, a shutdown waits only for a standby or an archive, which may be out of reach.
 	if w.owed != nil && view.PID == w.owed.PID && view.Spent && now()-w.asked > 2*lease.Margin(w.config.Lease) {
-		return syscall.Kill(view.PID, syscall.SIGQUIT)
+		return signal(view, syscall.SIGQUIT)
 	}
 	if w.owed != nil && view.Ready && view.PID != w.owed.PID {
 		w.setDebt(nil)
@@ -177,18 +179,25 @@ func (w *watcher) keepDebts(done chan<- struct{}) {
 	}
 }
 
-// stop asks for a fast shutdown, by the signal that pg_ctl sends.
+// stop asks for a fast shutdown, by the signal that pg_ctl sends. After a drain it is an immediate one, because
+// clients are waiting, and a checkpoint would only add WAL that the new primary does not have.
 func (w *watcher) stop(view postmaster.View) (err error) {
-	if view.PID != 0 && w.owe(view) {
+	first := view.PID != 0 && w.owe(view)
+	if first {
 		defer w.opts.Log.Warn("stopping the server, which has no lease")
 		w.asked = now()
-		if len(w.config.Stop) == 0 {
-			err = syscall.Kill(view.PID, syscall.SIGINT)
-		} else {
-			go func() {
-				w.set(&w.disobeyed, postmaster.Run(postmaster.Command(w.config.Stop, view.Habits())), w.opts.Log, "the stop command failed")
-			}()
+	}
+	switch own := len(w.config.Stop) > 0; {
+	case own && first:
+		go func() {
+			w.set(&w.disobeyed, postmaster.Run(postmaster.Command(w.config.Stop, view.Habits())), w.opts.Log, "the stop command failed")
+		}()
+	case !own && w.hasty && view.PID != 0:
+		if err = w.eyes.server.Quit(view); err == nil {
+			w.lookNow.send()
 		}
+	case first:
+		err = signal(view, syscall.SIGINT)
 	}
 	if w.paused {
 		w.paused = false
@@ -197,10 +206,18 @@ func (w *watcher) stop(view postmaster.View) (err error) {
 	return err
 }
 
+// signal signals a postmaster, which may have ended since it was seen.
+func signal(view postmaster.View, signal syscall.Signal) error {
+	if err := syscall.Kill(view.PID, signal); !errors.Is(err, syscall.ESRCH) {
+		return err
+	}
+	return nil
+}
+
 func (w *watcher) start(view postmaster.View) error {
 	switch {
 	case view.Spent:
-		return syscall.Kill(view.PID, syscall.SIGQUIT)
+		return signal(view, syscall.SIGQUIT)
 	case view.Running || view.Cluster == "" || w.starting != nil || (w.started != 0 && now()-w.started < startEvery && w.owed.PID == 0):
 		return nil
 	}

@@ -15,7 +15,8 @@ func (m *Monitor) Due(message Message, now Time) (Record, bool) {
 		return m.record, false
 	}
 	r := m.due(message, now)
-	return r, r != m.record || m.doubt
+	// That the old site's grants are over can wait for the write before the first grant to the new one.
+	return r, (r != m.record && (r.Term != m.record.Term || r.Lent != "")) || m.doubt
 }
 
 // Recover returns the record for a monitor that has no term, from those of both guards. It reports false if they have none either.

@@ -10,7 +10,7 @@ import (
 
 // signalEvery is how often promotion is requested again. A request that arrives while
 // the server is trying to reconnect otherwise sleeps out wal_retrieve_retry_interval.
-const signalEvery = 20 * time.Millisecond
+const signalEvery = 10 * time.Millisecond
 
 // readerPatience is how long a promotion waits before it ends the queries that hold replay up.
 const readerPatience = 200 * time.Millisecond

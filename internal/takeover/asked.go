@@ -72,9 +72,11 @@ func (s step) seeThrough(ctx context.Context, move actions.Move, target *pg.Sess
 			return fmt.Errorf("waiting for the promotion, and not asking again: %w", err)
 		}
 	}
-	if err := hand(ctx, move, false); err != nil {
+	notes, err := hand(ctx, move, actions.Handover{})
+	if err != nil {
 		return err
 	}
+	defer move.Note(notes...)
 	return s.promote(ctx, move, target, safe)
 }
 

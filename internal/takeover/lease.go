@@ -14,21 +14,18 @@ import (
 // leaseTurn is how long a step waits for the lease before the runner asks the gate again. It is longer than the runner's longest pause.
 const leaseTurn = 2500 * time.Millisecond
 
-// hand gives the new site the lease, if the estate has guards. It is quick once that is done.
-func hand(ctx context.Context, move actions.Move, promoted bool) error {
+// hand gives the new site the lease, if the estate has guards, and returns what to note of that. It is quick once that is done.
+func hand(ctx context.Context, move actions.Move, known actions.Handover) ([]actions.Note, error) {
 	if move.Lease == nil {
-		return nil
+		return nil, nil
 	}
-	guarded, err := move.Lease.Hand(ctx, promoted)
-	switch {
+	switch guarded, err := move.Lease.Hand(ctx, known); {
 	case err != nil:
+		return nil, err
 	case guarded:
-		move.Note(actions.Note{Text: fmt.Sprintf("the lease has gone from %s to %s", move.From, move.To)})
-	default:
-		move.Note(actions.Note{Warning: true, Text: fmt.Sprintf(
-			"the guard at %s did not take the lease, so the run went on without it; start or repair that guard", move.To)})
+		return []actions.Note{{Text: fmt.Sprintf("the lease has gone from %s to %s", move.From, move.To)}}, nil
 	}
-	return err
+	return []actions.Note{{Warning: true, Text: fmt.Sprintf("the guard at %s did not take the lease, so the run went on without it; start or repair that guard", move.To)}}, nil
 }
 
 // outlast goes on from an old primary that is not fenced. With guards it waits out its lease, and then listens once more.
@@ -38,7 +35,7 @@ func (s step) outlast(ctx context.Context, move actions.Move, target *pg.Session
 	}
 	turn, cancel := context.WithTimeout(ctx, leaseTurn)
 	defer cancel()
-	if err := hand(turn, move, false); err != nil {
+	if _, err := hand(turn, move, actions.Handover{}); err != nil {
 		return err
 	}
 	state, err := target.State(ctx)

@@ -77,9 +77,7 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 	case state.Replica:
 		err = s.takeOver(ctx, move, target, state)
 	default:
-		if err = s.adopt(ctx, move); err == nil {
-			err = hand(ctx, move, true)
-		}
+		err = s.adopt(ctx, move)
 	}
 	if err == nil {
 		err = s.admitWrites(ctx, move, target)
@@ -127,14 +125,25 @@ func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Sessio
 		return err
 	}
 	// A primary that answers keeps its lease until now, because stopping it changes the evidence.
-	if err := hand(ctx, move, false); err != nil {
+	notes, err := hand(ctx, move, actions.Handover{Drained: order.Drained})
+	if err != nil {
 		return &actions.Failure{Err: err, Declined: true}
 	}
+	defer move.Note(notes...) // A note is a write, and clients are waiting.
 	return s.promote(ctx, move, target, order.Drained)
 }
 
 // adopt goes on from a promotion that is not the run's. The old primary must still stop.
 func (s step) adopt(ctx context.Context, move actions.Move) error {
+	if err := s.stopFormer(ctx, move); err != nil {
+		return err
+	}
+	notes, err := hand(ctx, move, actions.Handover{Promoted: true})
+	move.Note(notes...)
+	return err
+}
+
+func (s step) stopFormer(ctx context.Context, move actions.Move) error {
 	e := move.Evidence
 	if move.Run.Fenced() || (!e.Fence && !e.Leaky) {
 		return nil

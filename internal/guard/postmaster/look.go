@@ -28,6 +28,8 @@ type Server struct {
 	dir string
 	// gone is the postmaster.pid under which a search last found no process, so that looking needs no other.
 	gone *lock
+	// quit is the postmaster.pid of a server whose every process has been told to quit.
+	quit lock
 	// headless is since when there have been processes without their postmaster.
 	headless time.Time
 }
@@ -74,7 +76,7 @@ func (s *Server) Look() (v View, err error) {
 	v.Primary = signal != nil || (v.Running && state == inProduction && l.status != "starting")
 	// The shutdown checkpoint begins only when no session is left.
 	v.Spent = v.Stopping && state == shutDown
-	v.Quiet = v.Spent || (v.Stopping && state == shuttingDown)
+	v.Quiet = v.Spent || (v.Stopping && state == shuttingDown) || (v.PID != 0 && l.pid == s.quit.pid && l.started == s.quit.started)
 	if !v.Running || v.PID != 0 || s.headless.IsZero() {
 		s.headless = time.Now()
 	}
@@ -212,4 +214,13 @@ func (s *Server) Signal(signal syscall.Signal) error {
 		}
 	}
 	return errors.Join(errs...)
+}
+
+// Quit is an immediate shutdown. It signals each process itself, so that none can acknowledge anything once it has returned.
+func (s *Server) Quit(v View) error {
+	l, err := s.lockFile(), s.Signal(syscall.SIGQUIT)
+	if _ = syscall.Kill(v.PID, syscall.SIGCONT); err == nil && l.pid == v.PID {
+		s.quit = l
+	}
+	return err
 }

@@ -29,6 +29,8 @@ type Request struct {
 	To      string        `json:"to,omitempty"`
 	Cluster string        `json:"cluster,omitempty"`
 	Message lease.Message `json:"message,omitzero"`
+	// Drained is true if the site that the message's term takes the lease from has no write that the other lacks.
+	Drained bool `json:"drained,omitempty"`
 }
 
 // Reply is a guard's answer.

@@ -59,7 +59,7 @@ func (t *tenure) await(ctx context.Context, done func() (bool, error)) error {
 	}
 }
 
-func (h handover) Hand(ctx context.Context, promoted bool) (guarded bool, err error) {
+func (h handover) Hand(ctx context.Context, known actions.Handover) (guarded bool, err error) {
 	t, err := h.tenure()
 	if err != nil {
 		return false, err
@@ -71,7 +71,7 @@ func (h handover) Hand(ctx context.Context, promoted bool) (guarded bool, err er
 		c := t.contact(to)
 		// Only a host's word that no guard listens shows that none is granting.
 		absent := c.called.After(began) && (wire.Refused(c.err) || (forced && (c.err != nil || c.reply.Report.Error != "")))
-		term, left, err := h.name(t, promoted, c.known != nil)
+		term, left, err := h.name(t, known, c.known != nil)
 		switch {
 		case err != nil:
 			return true, err
@@ -99,16 +99,20 @@ func leased(r wire.Report) bool {
 }
 
 // name makes the term name the run's new site, and returns it with the time until our last grant to the old one runs out.
-func (h handover) name(t *tenure, promoted, heard bool) (term lease.Term, left time.Duration, err error) {
+func (h handover) name(t *tenure, known actions.Handover, heard bool) (term lease.Term, left time.Duration, err error) {
 	t.talk.Lock()
 	defer t.talk.Unlock()
 	// Without a record, only the new site's guard can say which epochs have been used.
 	if term = t.rule.Term(); term.Holder != h.run.To && (term.Epoch != 0 || heard) {
 		revocable := h.run.ID
-		if promoted {
+		if known.Promoted {
 			revocable = ""
 		}
-		err = t.keep(t.next(h.run.To), revocable, nil)
+		next := t.next(h.run.To)
+		if known.Drained {
+			t.drained.Store(next.Epoch)
+		}
+		err = t.keep(next, revocable, nil)
 	}
 	if t.rule.Waits(t.now()) {
 		left = t.rule.Out() - t.now()

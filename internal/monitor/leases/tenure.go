@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"failover-monitor/breaker"
@@ -31,6 +32,8 @@ type tenure struct {
 	talk sync.Mutex
 	rule *lease.Monitor
 	doc  stored
+	// drained is the epoch of the last term that was made after a drain.
+	drained atomic.Uint64
 
 	// mu is held only for moments. changed is closed when a guard has been called.
 	mu      sync.Mutex
@@ -133,7 +136,7 @@ func (t *tenure) exchange(ctx context.Context, site string, grant bool) (wire.Re
 	request := wire.Request{To: site}
 	if known := before.known; known != nil {
 		request.Cluster, request.Message = known.Report.Cluster, t.say(site, known.Message.Ask.Life, grant)
-		request.Message.Observe = s.Estate.Observes()
+		request.Message.Observe, request.Drained = s.Estate.Observes(), request.Message.Term.Epoch == t.drained.Load()
 	}
 	ctx, cancel := context.WithTimeout(ctx, lease.Patience(before.length()))
 	defer cancel()
