@@ -11,7 +11,7 @@ export PATH := $(PATH):$(CURDIR)/bin
 export CGO_ENABLED := 0
 export GOFLAGS     := $(filter-out -trimpath,$(GOFLAGS)) -trimpath
 
-.PHONY: build program package install install-guard demo quick test test-systemd torture torture-guards bench soak fuzz lint api deps clean
+.PHONY: build program package install install-guard demo quick test raced-libraries race test-systemd torture torture-guards bench soak fuzz lint api deps clean
 
 PROGRAMS := failover-monitor failover-guard
 failover-monitor := Moves a service to its standby site when the active one is lost
@@ -59,13 +59,24 @@ quick:
 ON_EACH_RELEASE := ^Test(ALostSite|AsynchronousCommits|TheFence|ASettingOnTheCommandLine|AReaderThatBlocks|ASerializable|AStandbyBehindARelay|APrimaryInCrash|ARestartOfTheStandby)
 TORTURE_LOG     := bin/torture.log
 
-# One package at a time: the lab's tests need the processor to keep their short intervals.
+# The race detector would compile every SDK again, so in make test it has only the packages that link none.
+RACED := ./breaker ./probes ./internal/cluster ./internal/tlsfiles ./internal/monitor ./internal/monitor/chores
+
+# The lab's tests run alone: they need the processor to keep their short intervals.
 test: deps
-	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 45m $$(go list ./... | grep -Ev '/(torture|partition|lease)$$')
-	go test -count=1 ./internal/lease
+	go test -count=1 $$(go list ./... | grep -Ev '/(e2e|torture|partition)$$')
+	go test -count=1 -parallel 4 -timeout 30m ./internal/e2e
 	for major in 16 18; do scripts/with-postgres $$major go test -count=1 -parallel 3 -run '$(ON_EACH_RELEASE)' ./internal/e2e || exit; done
 	$(MAKE) torture SCHEDULES=40
 	$(MAKE) torture-guards SCHEDULES=8
+	CGO_ENABLED=1 go test -race -count=1 $(RACED)
+	CGO_ENABLED=1 go test -race -count=1 ./internal/simulation -run '^TestSimulation' -schedules 200
+
+raced-libraries:
+	CGO_ENABLED=1 go build -race $(RACED)
+
+race: deps
+	CGO_ENABLED=1 go test -race -p 1 -count=1 -timeout 90m $$(go list ./... | grep -Ev '/(torture|partition|lease)$$')
 
 # make torture SEED=n SCHEDULES=1 replays one schedule and prints its story. PROGRAM=path tests another build.
 torture: SCHEDULES = 300

@@ -92,7 +92,7 @@ func (l *Lab) start(ctx context.Context) error {
 	hook := "/services/T0/B0/" + rand.Text()
 	l.Env = map[string]string{
 		"CF_API_TOKEN": rand.Text(), "CF_ZONE_ID": strings.Repeat("0f", 16), "PAGERDUTY_KEY": rand.Text() + "000000",
-		"VAULT_ROLE_ID": rand.Text(), "VAULT_SECRET_ID": rand.Text(), "PG_PASSWORD": rand.Text(), "FAILOVER_TOKEN": rand.Text(),
+		"VAULT_ROLE_ID": rand.Text(), "VAULT_SECRET_ID": rand.Text(), "PG_PASSWORD": firstCluster.password, "FAILOVER_TOKEN": rand.Text(),
 	}
 	l.Cloudflare = standin.NewCloudflare(l.Env["CF_API_TOKEN"], l.Env["CF_ZONE_ID"])
 	l.PagerDuty, l.Slack = standin.NewPagerDuty(l.Env["PAGERDUTY_KEY"]), standin.NewSlack(hook)
@@ -108,7 +108,7 @@ func (l *Lab) start(ctx context.Context) error {
 		standin.Record{Type: "A", Name: "api.example.com", Content: l.Primary.Address, TTL: 60},
 		standin.Record{Type: "A", Name: "auth.example.com", Content: l.Primary.Address, TTL: 60},
 		standin.Record{Type: "A", Name: "app.example.com", Content: l.Primary.Address, Proxied: true, Comment: "storefront", Tags: []string{"team:web"}})
-	if err := l.Primary.Postgres.Create(ctx); err != nil {
+	if err := l.Primary.Postgres.create(ctx, l.Primary.Postgres.unpack); err != nil {
 		return err
 	}
 	if err := l.Rebuild(ctx, l.Standby); err != nil {

@@ -1,7 +1,9 @@
 package lab
 
 import (
+	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -9,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
 
@@ -103,14 +106,45 @@ func (p *Postgres) Crash(ctx context.Context) error {
 // Create makes a new cluster. Passwords go in the clear, because SCRAM under the race detector
 // would take much of a short round. It has the monitor's role, exactly as shipped, and an
 // application's role and tables.
-func (p *Postgres) Create(ctx context.Context) error {
-	role, err := grants.Files.ReadFile("postgres.sql")
-	if err != nil {
-		return err
-	}
-	err = p.Shell(ctx, `rm -rf "$PGDATA"; echo "$PGPASSWORD" >password
+func (p *Postgres) Create(ctx context.Context) error { return p.create(ctx, p.initdb) }
+
+func (p *Postgres) initdb(ctx context.Context) error {
+	return p.Shell(ctx, `rm -rf "$PGDATA"; echo "$PGPASSWORD" >password
 initdb --no-sync --username=postgres --auth=password --pwfile=password --encoding=UTF8
 echo "$SETTINGS" >>"$PGDATA/postgresql.conf"`, "SETTINGS="+settings)
+}
+
+// firstCluster is what initdb made for the first lab of this process. The others unpack it, in a tenth of the time, and so share its password.
+var firstCluster = struct {
+	sync.Mutex
+	password string
+	archive  []byte
+}{password: rand.Text()}
+
+func (p *Postgres) unpack(ctx context.Context) (err error) {
+	firstCluster.Lock()
+	if firstCluster.archive == nil {
+		defer firstCluster.Unlock()
+		var archive []byte
+		if err = p.initdb(ctx); err == nil {
+			archive, err = p.command(ctx, `tar -c data`).Output()
+		}
+		if err == nil {
+			firstCluster.archive = archive
+		}
+		return err
+	}
+	firstCluster.Unlock()
+	cmd := p.command(ctx, `tar -xp`)
+	cmd.Stdin = bytes.NewReader(firstCluster.archive)
+	return run(cmd)
+}
+
+func (p *Postgres) create(ctx context.Context, folder func(context.Context) error) error {
+	role, err := grants.Files.ReadFile("postgres.sql")
+	if err == nil {
+		err = folder(ctx)
+	}
 	if err == nil {
 		err = p.Start(ctx)
 	}

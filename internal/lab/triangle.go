@@ -2,7 +2,6 @@ package lab
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
 	"net"
 	"net/http"
@@ -38,7 +37,7 @@ func at(party, port int) string { return fmt.Sprintf("%s:%d", IP(party), port) }
 
 // StartTriangle starts the databases, the web tiers and the guards, and writes the monitor's configuration, which ends with more.
 func StartTriangle(ctx context.Context, guard string, lease time.Duration, more string) (*Triangle, error) {
-	t := &Triangle{Lab: &Lab{Primary: &Site{Name: "east"}, Standby: &Site{Name: "west"}, Env: map[string]string{"PG_PASSWORD": rand.Text()}}}
+	t := &Triangle{Lab: &Lab{Primary: &Site{Name: "east"}, Standby: &Site{Name: "west"}, Env: map[string]string{"PG_PASSWORD": firstCluster.password}}}
 	err := t.makeFolder()
 	if err == nil {
 		err = t.wire()
@@ -90,7 +89,7 @@ func (t *Triangle) build(ctx context.Context, party int, site *Site, guard strin
 	site.Postgres, p.space, p.Options, t.cleanup = p, t.Spaces[party], "-h 0.0.0.0 -c fsync=off", append(t.cleanup, p.close)
 	if party == West {
 		err = p.clone(ctx, t.Primary.Postgres, at(East, PostgresPort))
-	} else if err = p.Create(ctx); err == nil {
+	} else if err = p.create(ctx, p.unpack); err == nil {
 		err = p.Shell(ctx, `printf 'host %s all 10.77.0.0/24 password\n' all replication >>"$PGDATA/pg_hba.conf"; pg_ctl reload`)
 	}
 	var listener net.Listener
