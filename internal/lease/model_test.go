@@ -159,7 +159,7 @@ func (h *head) step(w *world) {
 		want = names[h.to]
 	}
 	both := h.heard[0].From != "" && h.heard[1].From != ""
-	switch recovered, found := h.monitor.Recover(h.heard[0].Term, h.heard[1].Term, length); {
+	switch recovered, found := h.monitor.Recover(h.heard[0].Term, h.heard[1].Term, length, uint64(w.now)); {
 	case h.monitor.Term().Epoch == 0 && both && found:
 		h.store(w, recovered)
 	case h.monitor.Term().Epoch == 0 && !both && (!h.moving || h.heard[h.to].From == ""):

@@ -20,11 +20,12 @@ func (m *Monitor) Due(message Message, now Time) (Record, bool) {
 }
 
 // Recover returns the record for a monitor that has no term, from those of both guards. It reports false if they have none either.
-func (m *Monitor) Recover(a, b Term, length time.Duration) (Record, bool) {
+// The epoch is new, as in Hand, because a message of the lost record's with a newer term than theirs may still be on its way.
+func (m *Monitor) Recover(a, b Term, length time.Duration, floor uint64) (Record, bool) {
 	if b.After(a) {
 		a = b
 	}
-	return Record{Term: a, Lent: unknown, Longest: length}, a.Epoch != 0
+	return Record{Term: Term{max(a.Epoch+1, floor), a.Holder}, Lent: unknown, Longest: length}, a.Epoch != 0
 }
 
 // Hand returns the record that gives the lease to a site. Seen is the newest term that a guard has shown, and length the

@@ -34,6 +34,16 @@ func TestSimulation(t *testing.T) {
 	}
 }
 
+// The monitor loses its record while a term that it made is still on its way.
+func TestALateMessageOfALostRecordUndoesNoPromotion(t *testing.T) {
+	m := NewMonitor(Record{}, 0)
+	recovered, _ := m.Recover(Term{3, "west"}, Term{2, "east"}, length, 10)
+	m.Keep(recovered, 0)
+	if due, _ := m.Due(Message{From: "east", Term: Term{4, "east"}}, 0); due.Holder != "west" {
+		t.Errorf("the lease went to %s", due.Holder)
+	}
+}
+
 type tally struct{ promotions, drops, lapses, crashesAtWrites, singleLosses int }
 
 func (t *tally) add(o tally) {

@@ -12,7 +12,7 @@ func (t *tenure) settle() error {
 	s := t.Latest()
 	a, b := t.contact(s.Estate.Primary), t.contact(s.Estate.Standby)
 	if t.rule.Term().Epoch == 0 && a.reply != nil && b.reply != nil {
-		if r, found := t.rule.Recover(a.reply.Message.Term, b.reply.Message.Term, max(a.length(), b.length())); found {
+		if r, found := t.rule.Recover(a.reply.Message.Term, b.reply.Message.Term, max(a.length(), b.length()), epoch()); found {
 			if err := t.keep(r, "", nil); err != nil {
 				return err
 			}

@@ -143,7 +143,7 @@ func (t *tenure) exchange(ctx context.Context, site string, grant bool) (wire.Re
 	reply, err := guard.Call(ctx, request)
 	foreign := errors.Is(err, wire.ErrStranger)
 	if err == nil {
-		err = t.recognise(s, site, reply)
+		err = t.recognise(ctx, s, site, reply)
 		foreign = err != nil
 	}
 	var unstored error
@@ -180,12 +180,15 @@ func (t *tenure) say(site string, life uint64, grant bool) lease.Message {
 }
 
 // recognise fails unless a guard has the site's cluster or, while that database is down, shows another sign of being ours.
-func (t *tenure) recognise(s snapshot.Snapshot, site string, reply wire.Reply) error {
+func (t *tenure) recognise(ctx context.Context, s snapshot.Snapshot, site string, reply wire.Reply) error {
 	db := s.Last.Round.Standby.Database
 	if s.Last.Round.Active.Name == site {
 		db = s.Last.Round.Active.Database
 	}
 	known, theirs := t.contact(site).known, reply.Report.Cluster
+	if !s.Looping && known == nil { // A command that acts without the daemon has no rounds.
+		db = s.Estate.Sites[site].Database.Sample(ctx)
+	}
 	t.talk.Lock()
 	defer t.talk.Unlock()
 	switch term := t.rule.Term(); {
@@ -273,5 +276,8 @@ func (t *tenure) next(to string) lease.Record {
 			}
 		}
 	}
-	return t.rule.Hand(to, seen, length, uint64(time.Now().UnixMilli()))
+	return t.rule.Hand(to, seen, length, epoch())
 }
+
+// epoch is the least for a new term.
+func epoch() uint64 { return uint64(time.Now().UnixMilli()) }
