@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +47,7 @@ func (l Local) Status() Status {
 	s := Status{Daemon: breaker.InUse(l.config.StateDir), Report: l.report(now())}
 	if s.Daemon && l.memo != nil {
 		theirs := l.memo.Report
-		s.Version, s.PeerError, s.PeerRefused, s.Error = theirs.Version, theirs.PeerError, theirs.PeerRefused, theirs.Error
+		s.Version, s.PeerError, s.PeerRefused, s.Error = theirs.Version, theirs.PeerError, theirs.PeerRefused, cmp.Or(theirs.Error, s.Error)
 		if theirs.Server == wire.Paused {
 			s.Server = wire.Paused
 		}

@@ -76,7 +76,11 @@ func (s *Server) Look() (v View, err error) {
 	v.Primary = signal != nil || (v.Running && state == inProduction && l.status != "starting")
 	// The shutdown checkpoint begins only when no session is left.
 	v.Spent = v.Stopping && state == shutDown
-	v.Quiet = v.Spent || (v.Stopping && state == shuttingDown) || (v.PID != 0 && l.pid == s.quit.pid && l.started == s.quit.started)
+	if !v.Running {
+		s.quit = lock{}
+	}
+	exiting := v.Running && l.pid == 0 && (state == shutDown || s.quit.pid != 0) // It has removed postmaster.pid.
+	v.Quiet = v.Spent || exiting || (v.Stopping && state == shuttingDown) || (v.PID != 0 && l.pid == s.quit.pid && l.started == s.quit.started)
 	if !v.Running || v.PID != 0 || s.headless.IsZero() {
 		s.headless = time.Now()
 	}
@@ -86,6 +90,16 @@ func (s *Server) Look() (v View, err error) {
 	return v, err
 }
 
+// open leaves the time of access alone. Writing that could wait for a disk that a checkpoint keeps busy.
+func (s *Server) open(name string) (*os.File, error) {
+	const noAccessTime = 0o1000000 // O_NOATIME, which only the owner may ask for.
+	file, err := os.OpenFile(filepath.Join(s.dir, name), os.O_RDONLY|noAccessTime, 0)
+	if errors.Is(err, syscall.EPERM) {
+		return os.Open(filepath.Join(s.dir, name))
+	}
+	return file, err
+}
+
 // lock is postmaster.pid. The ID is negative for a server in single-user mode, as pg_rewind runs one.
 type lock struct {
 	pid                   int
@@ -93,7 +107,11 @@ type lock struct {
 }
 
 func (s *Server) lockFile() lock {
-	text, _ := os.ReadFile(filepath.Join(s.dir, "postmaster.pid"))
+	var text []byte
+	if file, err := s.open("postmaster.pid"); err == nil {
+		defer file.Close()
+		text, _ = io.ReadAll(file)
+	}
 	lines := append(strings.Split(string(text), "\n"), make([]string, 8)...)
 	pid, _ := strconv.Atoi(lines[0])
 	l := lock{pid, lines[2], lines[3], strings.TrimSpace(lines[7])}
@@ -105,7 +123,7 @@ func (s *Server) lockFile() lock {
 
 func (s *Server) control() (cluster string, state uint32, err error) {
 	var head [20]byte
-	file, err := os.Open(filepath.Join(s.dir, "global", "pg_control"))
+	file, err := s.open("global/pg_control")
 	if err == nil {
 		defer file.Close()
 		_, err = io.ReadFull(file, head[:])
@@ -122,7 +140,7 @@ func (s *Server) control() (cluster string, state uint32, err error) {
 
 // Timeline is the newest that the folder has a history of. A promotion writes that before the server takes a write.
 func (s *Server) Timeline() int {
-	folder, err := os.Open(filepath.Join(s.dir, "pg_wal"))
+	folder, err := s.open("pg_wal")
 	if err != nil {
 		return 0
 	}
