@@ -72,6 +72,7 @@ func TestDocsLeadToThingsThatExist(t *testing.T) {
 func TestEveryKeyAndPageIsDocumented(t *testing.T) {
 	reference := read(t, repository+"/docs/configuration.md") + read(t, repository+"/docs/steps.md") + read(t, repository+"/docs/cluster.md") +
 		read(t, repository+"/docs/guard.md")
+	reference = strings.ReplaceAll(reference, "```", "")
 	words := " " + strings.Join(captures(`(\w+)`, strings.Join(captures("`([^`]+)`", reference), " ")), " ") + " "
 	for path, text := range sources(t, repository, ".go") {
 		if strings.HasSuffix(path, "_test.go") {

@@ -105,6 +105,7 @@ func TestAPrimaryThatIsCutOffStopsBeforeTheOtherWrites(t *testing.T) {
 	expect.Has(t, r.guardCLI(r.east, 0, "status"), "helsinki: primary, running; has the lease", "grantors monitor and peer")
 	metrics := r.get("/metrics")
 	expect.Has(t, metrics, `failover_guard_grantors{site="helsinki"} 2`, `failover_guard_enforcing{site="helsinki"} 1`, `failover_guard_up{site="nuremberg"} 1`)
+	expect.Has(t, metrics, captures(`(failover_guard_\w+)`, read(t, repository+"/prometheus/alerts.yml"))...)
 	_, body, _ := strings.Cut(metrics, "# HELP")
 	promtool(t, "# HELP"+body, "check", "metrics")
 	r.guardCLI(r.east, 0, "permit")

@@ -132,7 +132,8 @@ func TestActiveSiteAndMetricsFollowAFailover(t *testing.T) {
 
 	rules, err := os.ReadFile(repository + "/prometheus/alerts.yml")
 	r.ok(err)
-	expect.Has(t, before, regexp.MustCompile(`failover_\w+`).FindAllString(string(rules), -1)...)
+	unguarded := strings.ReplaceAll(string(rules), "failover_guard_", "") // The guards' own test has those.
+	expect.Has(t, before, regexp.MustCompile(`failover_\w+`).FindAllString(unguarded, -1)...)
 	promtool(t, "", "check", "rules", repository+"/prometheus/alerts.yml")
 	promtool(t, "", "test", "rules", repository+"/prometheus/alerts_test.yml")
 }

@@ -74,9 +74,7 @@ func (p *Process) Signal(signal syscall.Signal) { _ = p.cmd.Process.Signal(signa
 
 // KillGroup kills the process, if it is still there, with the group that it leads, if any.
 func (p *Process) KillGroup() {
-	select {
-	case <-p.exited:
-	default:
+	if !p.Exited() {
 		_ = syscall.Kill(-p.PID(), syscall.SIGKILL)
 		p.Signal(syscall.SIGKILL)
 	}
@@ -86,6 +84,16 @@ func (p *Process) KillGroup() {
 func (p *Process) Wait() int {
 	<-p.exited
 	return p.cmd.ProcessState.ExitCode()
+}
+
+// Exited reports whether the process has ended.
+func (p *Process) Exited() bool {
+	select {
+	case <-p.exited:
+		return true
+	default:
+		return false
+	}
 }
 
 // Stop signals the process and waits for it.

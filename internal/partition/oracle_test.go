@@ -40,6 +40,10 @@ func (w *world) settle() (survivor int, err error) {
 	since, last, nudged := time.Now(), -1, time.Now()
 	err = lab.Await(w.ctx, func() error {
 		time.Sleep(100 * time.Millisecond)
+		// A daemon that started while a command had its lock has given up, and its unit would start it again.
+		if w.daemon(lab.Monitor).Exited() {
+			w.startMonitor()
+		}
 		var writable []int
 		for party, site := range w.sites {
 			ctx, cancel := context.WithTimeout(w.ctx, time.Second)
