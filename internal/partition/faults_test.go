@@ -114,11 +114,17 @@ func (w *world) server(party int, signal syscall.Signal) episode {
 			if works(pid, site.Guard.Path("data")) {
 				_ = syscall.Kill(pid, syscall.SIGCONT)
 			}
-		} else if output, err := site.Guard.Command(w.ctx, "permit").CombinedOutput(); err != nil {
-			w.note("  %s", output)
-		} else if err := site.Postgres.Start(w.ctx); err != nil {
-			w.note("  %.200s", err)
+			return
 		}
+		// PostgreSQL will not start while the dead postmaster has yet to be reaped, or a session of it is left.
+		w.ok(lab.Await(w.ctx, func() error {
+			if output, err := site.Guard.Command(w.ctx, "permit").CombinedOutput(); err != nil {
+				w.note("  %s", output)
+			} else if _, err := fmt.Sscan(site.Postgres.File("postmaster.pid"), &pid); err != nil || !works(pid, site.Guard.Path("data")) {
+				return site.Postgres.Start(w.ctx)
+			}
+			return nil
+		}))
 	}}
 }
 
