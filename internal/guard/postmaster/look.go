@@ -74,13 +74,7 @@ func (s *Server) Look() (v View, err error) {
 	_, signal := os.Lstat(filepath.Join(s.dir, "standby.signal"))
 	// Making that file does nothing to a server that is running.
 	v.Primary = signal != nil || (v.Running && state == inProduction && l.status != "starting")
-	// The shutdown checkpoint begins only when no session is left.
-	v.Spent = v.Stopping && state == shutDown
-	if !v.Running {
-		s.quit = lock{}
-	}
-	exiting := v.Running && l.pid == 0 && (state == shutDown || s.quit.pid != 0) // It has removed postmaster.pid.
-	v.Quiet = v.Spent || exiting || (v.Stopping && state == shuttingDown) || (v.PID != 0 && l.pid == s.quit.pid && l.started == s.quit.started)
+	v.Spent, v.Quiet = v.Stopping && state == shutDown, s.quiet(v, l, state)
 	if !v.Running || v.PID != 0 || s.headless.IsZero() {
 		s.headless = time.Now()
 	}
@@ -88,6 +82,21 @@ func (s *Server) Look() (v View, err error) {
 		err = errors.New("the server's processes are not those that postmaster.pid names; if it runs in a container, the guard must run in the same one")
 	}
 	return v, err
+}
+
+// quiet reports whether a server that is running has no session left.
+func (s *Server) quiet(v View, l lock, state uint32) bool {
+	switch {
+	case !v.Running:
+		s.quit = lock{}
+		return false
+	case l.pid == 0: // It has removed postmaster.pid, and is exiting.
+		return state == shutDown || s.quit.pid != 0
+	case v.PID != 0 && l.pid == s.quit.pid && l.started == s.quit.started:
+		return true
+	}
+	// The shutdown checkpoint begins only when no session is left.
+	return v.Stopping && (state == shuttingDown || state == shutDown)
 }
 
 // open leaves the time of access alone. Writing that could wait for a disk that a checkpoint keeps busy.
