@@ -3,17 +3,15 @@ package api
 
 import (
 	"cmp"
-	"crypto/sha256"
-	"crypto/subtle"
 	"embed"
 	"encoding/json"
 	"errors"
 	"io/fs"
 	"net"
 	"net/http"
-	"strings"
 	"time"
 
+	"failover-monitor/internal/listening"
 	"failover-monitor/internal/monitor"
 )
 
@@ -43,8 +41,7 @@ func Bearer(token func() string) Identify {
 		if want == "" {
 			return "", &Denial{http.StatusForbidden, "this listener is read-only; set api.token to allow changes"}
 		}
-		got, bearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-		if a, b := sha256.Sum256([]byte(got)), sha256.Sum256([]byte(want)); !bearer || subtle.ConstantTimeCompare(a[:], b[:]) != 1 {
+		if !listening.Bears(r, want) {
 			return "", &Denial{http.StatusUnauthorized, "the token is missing or wrong; send Authorization: Bearer <api.token>"}
 		}
 		origin, _, _ := net.SplitHostPort(r.RemoteAddr)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"failover-monitor/internal/guard/wire"
+	"failover-monitor/internal/listening"
 	"failover-monitor/internal/tlsfiles"
 )
 
@@ -26,8 +27,8 @@ func (d *decoder) guards(c *Config) {
 		}
 		return
 	}
-	if len(c.Guard.Token) < wire.MinToken {
-		d.Addf("guard.token", "is missing, or shorter than %d characters; give it the token of the guards' guard.toml", wire.MinToken)
+	if len(c.Guard.Token) < listening.MinToken {
+		d.Addf("guard.token", "is missing, or shorter than %d characters; give it the token of the guards' guard.toml", listening.MinToken)
 	}
 	if len(c.Steps) > 0 && !slices.ContainsFunc(c.Steps, func(s Step) bool { return s.Kind == "postgres" }) {
 		d.Report("sites."+names[first]+".guard", `needs a step of kind = "postgres": a server that Patroni or a cloud runs can have no guard; remove it`)

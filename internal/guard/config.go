@@ -2,14 +2,12 @@ package guard
 
 import (
 	"crypto/tls"
-	"errors"
-	"net"
-	"strconv"
 	"strings"
 	"time"
 
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/lease"
+	"failover-monitor/internal/listening"
 	"failover-monitor/internal/tlsfiles"
 	"failover-monitor/internal/tomlfile"
 )
@@ -63,8 +61,8 @@ func Load(source tomlfile.Source) (*Config, error) {
 
 func (c *Config) validate(d *tomlfile.Decoder) {
 	for key, token := range map[string]string{"token": c.Token, "spare_token": c.SpareToken} {
-		if token != "" && len(token) < wire.MinToken {
-			d.Addf(key, "is shorter than %d characters; make one with: openssl rand -hex 32", wire.MinToken)
+		if err := listening.CheckToken(token); err != nil {
+			d.Addf(key, "%s", err)
 		}
 	}
 	if c.Lease < lease.Shortest || c.Lease > lease.Longest {
@@ -75,18 +73,13 @@ func (c *Config) validate(d *tomlfile.Decoder) {
 			d.Addf(key, "begins with an empty word; name the program first")
 		}
 	}
-	host, port, err := net.SplitHostPort(c.Listen)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+	host, ok := listening.Host(c.Listen)
+	if !ok {
 		d.Addf("listen", `%q is not an address and a port; write it like "10.0.0.2:8406"`, c.Listen)
 	}
-	if c.CertFile+c.KeyFile+c.ClientCAFile != "" {
-		if c.tls, err = tlsfiles.Server(c.CertFile, c.KeyFile, c.ClientCAFile); errors.Is(err, tlsfiles.ErrClientCA) {
-			d.Addf("client_ca_file", "%s", err)
-		} else if err != nil {
-			d.Addf("cert_file", "%s", err)
-		}
-	} else if !wire.Loopback(host) && !c.AllowPlaintext {
-		d.Addf("listen", "is reachable from other machines without TLS; set cert_file and key_file, or allow_plaintext = true on a private network")
+	config, key, err := listening.TLS(host, c.CertFile, c.KeyFile, c.ClientCAFile, c.AllowPlaintext)
+	if c.tls = config; err != nil {
+		d.Addf(key, "%s", err)
 	}
 	if err := wire.CheckURL(c.Peer, c.AllowPlaintext); err != nil {
 		d.Addf("peer", "%s", err)

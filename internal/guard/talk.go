@@ -2,20 +2,18 @@ package guard
 
 import (
 	"context"
-	"crypto/sha256"
-	"crypto/subtle"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
 
 	"failover-monitor/breaker"
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/lease"
+	"failover-monitor/internal/listening"
 )
 
 // trialEvery is the time between write tests. A standby's guard must write before its site can take over.
@@ -164,17 +162,6 @@ func (t *talker) call(ctx context.Context) (again bool, err error) {
 	return reply.Report.Holder == reply.Report.Site, nil
 }
 
-func (t *talker) authorized(r *http.Request) bool {
-	given, bearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-	// Comparing digests hides the token's length too.
-	sum, matches := sha256.Sum256([]byte(given)), 0
-	for _, token := range []string{t.config.Token, t.config.SpareToken} {
-		want := sha256.Sum256([]byte(token))
-		matches |= subtle.ConstantTimeCompare(sum[:], want[:])
-	}
-	return bearer && given != "" && matches == 1
-}
-
 func (t *talker) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	request, status, err := t.admit(w, r)
 	if err != nil {
@@ -197,7 +184,7 @@ func (t *talker) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func (t *talker) admit(w http.ResponseWriter, r *http.Request) (request wire.Request, status int, err error) {
 	switch {
-	case !t.authorized(r):
+	case !listening.Bears(r, t.config.Token, t.config.SpareToken):
 		w.Header().Set("Connection", "close")
 		return request, http.StatusUnauthorized, errors.New("the guard refuses this token; give the monitor and both guards the same one")
 	case r.URL.Path != wire.Path || r.Method != http.MethodPost:

@@ -6,12 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"net/url"
 	"strings"
 	"time"
 
 	"failover-monitor/internal/lease"
+	"failover-monitor/internal/listening"
 )
 
 const (
@@ -19,8 +19,6 @@ const (
 	Path = "/v1/lease"
 	// MaxBody bounds both.
 	MaxBody = 8 << 10
-	// MinToken keeps a guessable token from guarding production.
-	MinToken = 16
 )
 
 // Request names no command, path or source. With an empty message it changes nothing.
@@ -121,12 +119,6 @@ func (r Report) Summary() string {
 // Duration converts a report's seconds.
 func Duration(seconds float64) time.Duration { return time.Duration(seconds * float64(time.Second)) }
 
-// Loopback reports whether a host is this machine by its very name.
-func Loopback(host string) bool {
-	ip, _ := netip.ParseAddr(host)
-	return ip.IsLoopback() || host == "localhost"
-}
-
 // CheckURL fails unless the token would be safe on its way to the guard at an http or https URL.
 func CheckURL(address string, allowPlaintext bool) error {
 	u, err := url.Parse(address)
@@ -136,7 +128,7 @@ func CheckURL(address string, allowPlaintext bool) error {
 	if _, _, err := net.SplitHostPort(u.Host); err != nil || u.User != nil || (u.Path != "" && u.Path != "/") {
 		return errors.New(`needs a host and a port, and nothing else; write it like "https://db.example.com:8406"`)
 	}
-	if u.Scheme != "https" && !Loopback(u.Hostname()) && !allowPlaintext {
+	if u.Scheme != "https" && !listening.Loopback(u.Hostname()) && !allowPlaintext {
 		return errors.New("would send the token to another machine without TLS; use https, or allow_plaintext = true on a private network")
 	}
 	return nil
