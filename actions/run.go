@@ -70,6 +70,8 @@ type Run struct {
 	// Why says why the run was dropped.
 	Why   string       `json:"why,omitempty"`
 	Steps []StepRecord `json:"steps"`
+	// Kept is Move.Kept, by step. Its maps never change.
+	Kept map[string]map[string]json.RawMessage `json:"kept,omitempty"`
 }
 
 // Evidence is what a round found that the steps need to know.

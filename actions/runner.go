@@ -3,8 +3,10 @@ package actions
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 )
@@ -290,6 +292,11 @@ func (e *execution) move(record *StepRecord) Move {
 			record.Memo = memo
 			return e.save()
 		},
+		Kept: e.run.Kept[record.Name],
+		Keep: func(site string, found json.RawMessage) error {
+			e.run.Kept = with(e.run.Kept, record.Name, with(e.run.Kept[record.Name], site, found))
+			return e.save()
+		},
 		Note: func(notes ...Note) {
 			before := len(record.Notes)
 			for _, note := range notes {
@@ -302,4 +309,12 @@ func (e *execution) move(record *StepRecord) Move {
 			}
 		},
 	}
+}
+
+// with returns a copy of a map with one more entry.
+func with[V any](old map[string]V, key string, value V) map[string]V {
+	next := map[string]V{}
+	maps.Copy(next, old)
+	next[key] = value
+	return next
 }

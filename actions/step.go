@@ -99,6 +99,8 @@ type Traits struct {
 	Names []string
 	// Audited is true if Plan shows no change once the step is done. The monitor then pages if one reappears.
 	Audited bool
+	// Linger is how long after a Route step clients may still go to the old site, as by a record's TTL.
+	Linger time.Duration
 }
 
 // Plan is what a step would do now.
@@ -110,6 +112,8 @@ type Plan struct {
 	Findings []Finding `json:"findings,omitempty"`
 	// Unproven has a line for each thing that the step needs, and that only a real run could show here.
 	Unproven []string `json:"not_proven,omitempty"`
+	// Discards is true if a Rejoiner's step would destroy, unsaved, any writes that only To has.
+	Discards bool `json:"-"`
 	// Begun is true if some irreversible part of the step is already in effect.
 	Begun bool `json:"-"`
 	// Withdrawn is true if a promotion that was asked for is certain not to happen.
@@ -157,6 +161,10 @@ type Move struct {
 	// has succeeded. Memo outlives a crash, and is emptied when a person reopens the run.
 	Remember func(memo string) error
 	Memo     string
+	// Keep durably sets Kept for a site: what a Restorer found there. Apply calls it before it changes that, and adds to what is
+	// kept already. Unlike Memo it passes from run to run, until a failback has restored it or the breaker is cleared.
+	Keep func(site string, found json.RawMessage) error
+	Kept map[string]json.RawMessage
 
 	Messenger Messenger
 	// Lease is nil outside a run, and for an estate without guards.

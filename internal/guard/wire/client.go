@@ -28,7 +28,7 @@ type Client struct {
 
 // NewClient returns a client for the guard at an address that CheckURL has passed.
 func NewClient(address, token string, files *tlsfiles.Client) *Client {
-	c := &Client{url: strings.TrimSuffix(address, "/") + Path, token: token}
+	c := &Client{url: strings.TrimSuffix(address, "/"), token: token}
 	c.transport = files.Transport(&http.Transport{
 		DialContext: c.dial, TLSHandshakeTimeout: dialTimeout, IdleConnTimeout: 90 * time.Second, DisableCompression: true, MaxResponseHeaderBytes: MaxBody,
 	})
@@ -60,13 +60,32 @@ var ErrStranger = errors.New("the wrong guard")
 // Refused reports whether a call failed because the host answered that no guard listens.
 func Refused(err error) bool { return errors.Is(err, syscall.ECONNREFUSED) }
 
-// Call makes one exchange.
-func (c *Client) Call(ctx context.Context, request Request) (reply Reply, err error) {
+// Call makes one exchange about the lease.
+func (c *Client) Call(ctx context.Context, request Request) (Reply, error) {
+	reply, err := post[Reply](ctx, c, Path, request)
+	if err == nil && reply.Message.From == "" {
+		return Reply{}, errNoGuard
+	}
+	return reply, err
+}
+
+// Rejoin asks about a rejoin, or for one.
+func (c *Client) Rejoin(ctx context.Context, request RejoinRequest) (Rejoin, error) {
+	reply, err := post[Rejoin](ctx, c, RejoinPath, request)
+	if err == nil && reply.State == "" {
+		return Rejoin{}, errNoGuard
+	}
+	return reply, err
+}
+
+var errNoGuard = errors.New("what answers is no failover-guard; check the address")
+
+func post[Out any, In Request | RejoinRequest](ctx context.Context, c *Client, path string, request In) (reply Out, err error) {
 	body, err := json.Marshal(request)
 	if err != nil {
 		return reply, err
 	}
-	call, err := http.NewRequestWithContext(ctx, http.MethodPost, c.url, bytes.NewReader(body))
+	call, err := http.NewRequestWithContext(ctx, http.MethodPost, c.url+path, bytes.NewReader(body))
 	if err != nil {
 		return reply, err
 	}
@@ -93,8 +112,8 @@ func (c *Client) Call(ctx context.Context, request Request) (reply Reply, err er
 		}
 		return reply, err
 	}
-	if err := json.Unmarshal(body, &reply); err != nil || reply.Message.From == "" {
-		return Reply{}, errors.New("what answers is no failover-guard; check the address")
+	if json.Unmarshal(body, &reply) != nil {
+		err = errNoGuard
 	}
-	return reply, nil
+	return reply, err
 }

@@ -1,4 +1,4 @@
-// Package wire is how the monitor and the guards talk: one request, which carries a message of the lease rule each way.
+// Package wire is how the monitor and the guards talk: one request carries a message of the lease rule each way, and another asks for a rejoin.
 package wire
 
 import (
@@ -85,6 +85,9 @@ type Report struct {
 	Grantors []string `json:"grantors"`
 	// GrantSeconds is the time until this guard's last grant to its peer runs out. It is negative once that has.
 	GrantSeconds float64 `json:"grant_seconds"`
+
+	// Rescue is the newest that the guard's state folder has, or nil.
+	Rescue *Rescue `json:"rescue,omitempty"`
 
 	// PeerError is why the last call to the peer failed, and PeerRefused is true if its host answered that no guard listens.
 	PeerError   string `json:"peer_error,omitempty"`
