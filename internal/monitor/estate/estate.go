@@ -12,6 +12,7 @@ import (
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/guard/wire"
+	"failover-monitor/internal/report"
 	"failover-monitor/probes"
 )
 
@@ -43,6 +44,10 @@ type Estate struct {
 	CheckEvery time.Duration
 	// RepeatEvery is the time after which an open page is sent again, or zero for never.
 	RepeatEvery time.Duration
+	// RejoinTimeout bounds rebuilding one site. Linger, if set, replaces the routing steps' word on how long the old site keeps clients.
+	RejoinTimeout time.Duration
+	Linger        *time.Duration
+	Targets       report.Targets
 	// Resolver is the system's unless set.
 	Resolver *net.Resolver
 }
