@@ -46,6 +46,11 @@ type Config struct {
 		Recovery *time.Duration `toml:"recovery"`
 		DataLoss *time.Duration `toml:"data_loss"`
 	} `toml:"targets"`
+	Failback struct {
+		RejoinTimeout time.Duration `toml:"rejoin_timeout" is:"positive" default:"12h"`
+		// Linger is nil for the longest TTL of the plan's routing steps.
+		Linger *time.Duration `toml:"linger"`
+	} `toml:"failback"`
 	Secrets Secrets `toml:"secrets"`
 	// Cluster is nil for a single monitor.
 	Cluster *Cluster `toml:"cluster"`
