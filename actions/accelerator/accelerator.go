@@ -41,7 +41,9 @@ type step struct {
 }
 
 func (step) Traits() actions.Traits {
-	return actions.Traits{Role: actions.Route, Timeout: 3 * time.Minute, Audited: true}
+	// A dial steers only new connections. One that is open stays at the old site, for this long if it is idle.
+	const idleTimeout = 340 * time.Second
+	return actions.Traits{Role: actions.Route, Timeout: 3 * time.Minute, Audited: true, Linger: idleTimeout}
 }
 
 // dial is where a site's dial should be.

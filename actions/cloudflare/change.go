@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"failover-monitor/internal/dnsname"
 )
@@ -113,6 +114,14 @@ func merge(changes []change) (all edits) {
 
 // leastTTL is the floor of every plan but Enterprise.
 const leastTTL = 60
+
+// cached returns how long resolvers may keep a record that was given this TTL. A lower one than the floor may have been raised to it.
+func cached(ttl int) time.Duration {
+	if ttl == 1 { // Automatic.
+		return 5 * time.Minute
+	}
+	return time.Duration(max(ttl, leastTTL)) * time.Second
+}
 
 // lowTTL reports whether r is below that floor. A TTL of 1 is "automatic".
 func (r record) lowTTL() bool { return r.TTL > 1 && r.TTL < leastTTL }

@@ -57,7 +57,7 @@ type step struct {
 
 func (s *step) Traits() actions.Traits {
 	// A rate limit blocks every call for five minutes, and the step should outlast one.
-	return actions.Traits{Role: actions.Route, Timeout: 6 * time.Minute, Names: s.names, Audited: true}
+	return actions.Traits{Role: actions.Route, Timeout: 6 * time.Minute, Names: s.names, Audited: true, Linger: cached(s.ttl)}
 }
 
 // survey reads every name and works out what it still needs.

@@ -61,7 +61,11 @@ type step struct {
 }
 
 func (s step) Traits() actions.Traits {
-	return actions.Traits{Role: actions.Route, Timeout: 5 * time.Minute, Names: s.Records, Audited: true}
+	linger := time.Duration(s.TTL) * time.Second
+	if len(s.AliasZones) > 0 { // An alias has the TTL of its load balancer.
+		linger = time.Minute
+	}
+	return actions.Traits{Role: actions.Route, Timeout: 5 * time.Minute, Names: s.Records, Audited: true, Linger: linger}
 }
 
 // survey reads every name and works out what it still needs.
