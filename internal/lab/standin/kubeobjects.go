@@ -93,7 +93,7 @@ func writeTable(w http.ResponseWriter, r *http.Request, workloads []*Workload) b
 func (w *Workload) autoscaler() autoscalingv2.HorizontalPodAutoscaler {
 	return autoscalingv2.HorizontalPodAutoscaler{
 		TypeMeta:   metav1.TypeMeta{Kind: "HorizontalPodAutoscaler", APIVersion: "autoscaling/v2"},
-		ObjectMeta: metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, Labels: w.Labels},
+		ObjectMeta: metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, UID: w.uid + "-autoscaler", Labels: w.Labels},
 		Spec: autoscalingv2.HorizontalPodAutoscalerSpec{
 			ScaleTargetRef: autoscalingv2.CrossVersionObjectReference{Kind: kindOf[w.Resource], Name: w.Name},
 			MinReplicas:    new(w.AutoscalerFloor), MaxReplicas: max(w.AutoscalerFloor, w.AutoscalerCeiling),

@@ -25,17 +25,21 @@ import (
 // Namespace is where the workloads and the monitor's Role are.
 const Namespace = "production"
 
-// Kubernetes stands in for an API server with Deployments and StatefulSets. The
+// Kubernetes stands in for an API server with Deployments, StatefulSets and custom resources. The
 // monitor's token has grants/kubernetes.yaml and kubernetes-job.yaml, and the admin's may do anything.
 type Kubernetes struct {
 	Service
 	monitorToken, adminToken string
-	rules                    []rbacv1.PolicyRule
-	workloads                []*Workload
-	jobs                     []batchv1.Job
-	cronJobs                 map[string]batchv1.CronJob
-	admission                Admission
-	stalls                   map[string]corev1.ContainerStateWaiting
+	// rules are the monitor's, by namespace.
+	rules   map[string][]rbacv1.PolicyRule
+	customs []*Custom
+	// due are the calls of controllers that wait for the lock to be free.
+	due       []func()
+	workloads []*Workload
+	jobs      []batchv1.Job
+	cronJobs  map[string]batchv1.CronJob
+	admission Admission
+	stalls    map[string]corev1.ContainerStateWaiting
 	// id makes the UIDs of its objects its own.
 	id string
 }
@@ -44,9 +48,11 @@ type Kubernetes struct {
 type Workload struct {
 	// Resource is "deployments" or "statefulsets".
 	Resource, Name string
-	Image          string
-	Labels         map[string]string
-	Replicas       int32
+	// Incarnation gives a workload that was deleted and made anew another UID.
+	Incarnation string
+	Image       string
+	Labels      map[string]string
+	Replicas    int32
 	// StartUp is how long new pods take to be ready.
 	StartUp time.Duration
 	// AutoscalerFloor, if set, is the minReplicas of an autoscaler on the workload.
@@ -72,6 +78,9 @@ type Workload struct {
 	readyBefore int32
 }
 
+// UID returns the one that the cluster gave it.
+func (w Workload) UID() types.UID { return w.uid }
+
 // Ready returns how many pods are ready now.
 func (w Workload) Ready() int32 {
 	switch {
@@ -91,6 +100,7 @@ func NewKubernetes(monitorToken, adminToken string) *Kubernetes {
 	k.mux.HandleFunc("POST /apis/authorization.k8s.io/v1/selfsubjectaccessreviews", k.review)
 	k.mux.HandleFunc("GET /apis/keda.sh/v1alpha1/namespaces/{namespace}/{resource}", k.authorize("keda.sh", "list", "", k.scaledObjects))
 	k.batch()
+	k.custom()
 	k.discovery()
 	const apps = "/apis/apps/v1/namespaces/{namespace}/{resource}"
 	k.mux.HandleFunc("GET "+apps, k.authorize("apps", "list", "", k.list))
@@ -109,7 +119,7 @@ func (k *Kubernetes) Put(workloads ...Workload) {
 	defer k.mu.Unlock()
 	for _, w := range workloads {
 		w.generation, w.scaledAt = w.generation+1, time.Time{}
-		w.uid = k.uid(w.Resource, w.Name)
+		w.uid = k.uid(w.Resource, w.Name+w.Incarnation)
 		k.workloads = append(slices.DeleteFunc(k.workloads, func(old *Workload) bool { return old.Name == w.Name && old.Resource == w.Resource }), &w)
 		k.reconcile(&w)
 	}
@@ -188,7 +198,7 @@ func (k *Kubernetes) scale(w http.ResponseWriter, r *http.Request, workload *Wor
 		case err != nil || scale.Spec.Replicas < 0:
 			fail(w, apierrors.NewBadRequest("spec.replicas must be a number, zero or more"))
 			return
-		case scale.ResourceVersion != workload.meta().ResourceVersion:
+		case scale.ResourceVersion != workload.meta().ResourceVersion || scale.UID != workload.uid:
 			fail(w, apierrors.NewConflict(resource, workload.Name, errors.New("the object has been modified")))
 			return
 		}
