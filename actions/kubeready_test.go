@@ -47,6 +47,7 @@ var (
 func (b *bench) attemptOnce(t *testing.T) (string, error) {
 	move := toWest
 	move.Note = func(...actions.Note) {}
+	move.Keep = func(string, json.RawMessage) error { return nil }
 	move.Remember = func(memo string) error { move.Memo = memo; return nil }
 	expect.OK(t, b.Plan[0].Step.Apply(t.Context(), move))
 	return b.Plan[0].Step.Verify(t.Context(), move)

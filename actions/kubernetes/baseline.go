@@ -3,6 +3,7 @@ package kubernetes
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -34,8 +35,8 @@ func (s step) Observe(ctx context.Context, site string) (json.RawMessage, error)
 	}
 	seen := baseline{}
 	for i, w := range all {
-		if i == 0 && w.uid != "" {
-			seen[uidKey+string(w.uid)] = 0
+		if i == 0 && w.meta.UID != "" {
+			seen[uidKey+string(w.meta.UID)] = 0
 		}
 		if s.Mirror {
 			seen[w.String()] = w.replicas
@@ -53,7 +54,7 @@ func (s step) during(move actions.Move) step {
 // oneCluster reports whether the site that we go to is known to be the one that we leave, without asking that.
 func (s step) oneCluster(move actions.Move, to sight) bool {
 	return s.clusters[move.From].context == s.clusters[move.To].context || slices.ContainsFunc(to.all, func(w workload) bool {
-		_, seen := s.baseline[uidKey+string(w.uid)]
+		_, seen := s.baseline[uidKey+string(w.meta.UID)]
 		return seen
 	})
 }
@@ -63,4 +64,9 @@ func oneClusterFinding(move actions.Move) actions.Finding {
 		Cause: "one-cluster", Text: "the contexts of " + move.From + " and " + move.To + " lead to one cluster, so the step starts nothing at another site",
 		Cure: "Give each site the context of its own cluster. If one is a copy of the other's etcd, create its workloads afresh.",
 	}
+}
+
+func oneClusterError(move actions.Move) error {
+	finding := oneClusterFinding(move)
+	return actions.Permanent(fmt.Errorf("%s. %s", finding.Text, finding.Cure))
 }

@@ -7,10 +7,7 @@ import (
 	"sync/atomic"
 
 	appsv1 "k8s.io/api/apps/v1"
-	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/types"
-	"k8s.io/client-go/kubernetes/scheme"
 	appsclient "k8s.io/client-go/kubernetes/typed/apps/v1"
 	autoscalingclient "k8s.io/client-go/kubernetes/typed/autoscaling/v2"
 	"k8s.io/client-go/rest"
@@ -27,6 +24,7 @@ type cluster struct {
 	namespace kube.Namespace
 	// context is the kubeconfig and the name in it.
 	context     [2]string
+	client      kube.Client
 	apps        *appsclient.AppsV1Client
 	autoscaling *autoscalingclient.AutoscalingV2Client
 	slow        atomic.Pointer[slowInquiry]
@@ -39,15 +37,18 @@ func connect(site actions.Site, namespace string) (*cluster, []actions.Problem) 
 			c.namespace.Client = c.apps.RESTClient()
 			c.autoscaling, err = autoscalingclient.NewForConfigAndClient(config, client)
 		}
+		if err == nil {
+			c.client, err = kube.NewClient(site.Name, config, client)
+		}
 		return err
 	})
 }
 
 func (c *cluster) list(ctx context.Context, options metav1.ListOptions) ([]workload, error) {
-	var deployments *appsv1.DeploymentList
+	var deploys *appsv1.DeploymentList
 	var sets *appsv1.StatefulSetList
 	err := remote.Together(func() (err error) {
-		deployments, err = kube.Call(ctx, func(ctx context.Context) (*appsv1.DeploymentList, error) {
+		deploys, err = kube.Call(ctx, func(ctx context.Context) (*appsv1.DeploymentList, error) {
 			return c.apps.Deployments(c.namespace.Name).List(ctx, options)
 		})
 		return err
@@ -61,7 +62,7 @@ func (c *cluster) list(ctx context.Context, options metav1.ListOptions) ([]workl
 		return nil, err
 	}
 	var all []workload
-	for _, d := range deployments.Items {
+	for _, d := range deploys.Items {
 		all = append(all, fromDeployment(d))
 	}
 	for _, s := range sets.Items {
@@ -70,27 +71,28 @@ func (c *cluster) list(ctx context.Context, options metav1.ListOptions) ([]workl
 	return all, nil
 }
 
-// scale patches the count. An update would conflict with every change of status.
-func (c *cluster) scale(ctx context.Context, w workload, replicas int, options metav1.PatchOptions) error {
-	patch := body(options, fmt.Sprintf(`{"spec":{"replicas":%d}}`, replicas))
-	_, err := kube.Call(ctx, func(ctx context.Context) (struct{}, error) {
-		return struct{}{}, c.apps.RESTClient().Patch(types.MergePatchType).Namespace(c.namespace.Name).Resource(w.kind+"s").Name(w.name).
-			SubResource("scale").VersionedParams(&options, scheme.ParameterCodec).Body(patch).Do(ctx).Error()
+// objects returns, by kind and name, every workload and whatever else k is about. Their labels may have changed since.
+func (c *cluster) objects(ctx context.Context, k kept) (map[string]object, error) {
+	var workloads []workload
+	var scalers map[string]autoscaler
+	err := remote.Together(func() (err error) {
+		workloads, err = c.list(ctx, metav1.ListOptions{})
+		return err
+	}, func() (err error) {
+		if k.has(autoscalers) {
+			scalers, err = c.autoscalers(ctx)
+		}
+		return err
 	})
-	if apierrors.IsNotFound(err) {
-		// The scale endpoint also says this when its storage fails. The next listing tells which it was.
-		err = remote.Retry(err)
-	}
 	if err != nil {
-		return fmt.Errorf("scaling %s: %w", w, err)
+		return nil, fmt.Errorf("listing workloads in %s at %s: %w", c.namespace.Name, c.namespace.Site, err)
 	}
-	return nil
-}
-
-// body empties the patch of a dry run, which only asks whether we may.
-func body(options metav1.PatchOptions, patch string) []byte {
-	if len(options.DryRun) > 0 {
-		patch = "{}"
+	found := map[string]object{}
+	for _, w := range workloads {
+		found[w.String()] = w.object
 	}
-	return []byte(patch)
+	for _, a := range scalers {
+		found[a.String()] = a.object
+	}
+	return found, nil
 }

@@ -1,5 +1,5 @@
 // Package kubernetes is the step that scales up the new site's Deployments and
-// StatefulSets and waits until they are ready. It never scales down.
+// StatefulSets and waits until they are ready. Only a failback scales down, and only what was raised.
 package kubernetes
 
 import (
@@ -69,7 +69,7 @@ func (step) Traits() actions.Traits {
 
 // want returns how many replicas of w the new site needs.
 func (s step) want(w workload) int {
-	for _, key := range []string{w.String(), w.name} {
+	for _, key := range []string{w.String(), w.meta.Name} {
 		if count, ok := s.Workloads[key]; ok {
 			return count
 		}
@@ -111,7 +111,7 @@ func (s step) survey(ctx context.Context, site string) (sight, error) {
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Workloads)) {
-		if s.Workloads[name] > 0 && !slices.ContainsFunc(v.all, func(w workload) bool { return w.name == name || w.String() == name }) {
+		if s.Workloads[name] > 0 && !slices.ContainsFunc(v.all, func(w workload) bool { return w.meta.Name == name || w.String() == name }) {
 			v.absent = append(v.absent, name)
 		}
 	}
@@ -134,14 +134,16 @@ func (s step) describe(w workload) string {
 	return text
 }
 
-// raise lifts the floor first: an autoscaler wakes as soon as the count leaves zero. The count is set even if that fails.
-func (s step) raise(ctx context.Context, c *cluster, w workload, options metav1.PatchOptions) error {
+// changes has the floor first: an autoscaler wakes as soon as the count leaves zero.
+func (s step) changes(w workload) []change {
+	return needed(w.autoscaler.raise(s.want(w)), w.change(values{Counts: counts{replicasField: new(max(w.replicas, s.want(w)))}}))
+}
+
+// raise sets the count even if what comes before it fails.
+func (s step) raise(ctx context.Context, c *cluster, w workload, dryRun bool) error {
 	var errs []error
-	if w.autoscaler.below(s.want(w)) {
-		errs = append(errs, c.raiseFloor(ctx, w.autoscaler, s.want(w), options))
-	}
-	if w.replicas < s.want(w) {
-		errs = append(errs, c.scale(ctx, w, s.want(w), options))
+	for _, ch := range s.changes(w) {
+		errs = append(errs, c.patch(ctx, ch, dryRun))
 	}
 	slices.Reverse(errs) // The count's error decides whether to try again.
 	return errors.Join(errs...)
@@ -162,8 +164,15 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 		return err
 	}
 	short := s.short(to.managed)
+	var changes []change
+	for _, w := range short {
+		changes = append(changes, s.changes(w)...)
+	}
+	if err := keep(move, changes); err != nil {
+		return err
+	}
 	note.Each(move, short, s.describe)
-	return remote.Each(short, func(_ int, w workload) error { return s.raise(ctx, s.clusters[move.To], w, metav1.PatchOptions{}) })
+	return remote.Each(short, func(_ int, w workload) error { return s.raise(ctx, s.clusters[move.To], w, false) })
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
@@ -173,8 +182,7 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 		return "", err
 	}
 	if s.oneCluster(move, to) {
-		finding := oneClusterFinding(move)
-		return "", actions.Permanent(fmt.Errorf("%s. %s", finding.Text, finding.Cure))
+		return "", oneClusterError(move)
 	}
 	var waiting []workload
 	ready := 0

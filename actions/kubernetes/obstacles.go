@@ -69,7 +69,7 @@ func (s step) obstacles(q inquiry, w workload) (found []obstacle) {
 		found = append(found, obstacle{"keda", "it is scaled by KEDA, which may take it back to zero", "Give its ScaledObject a trigger that is active after a failover.", true})
 	}
 	if s.ailing(w) {
-		if words := cmp.Or(w.refusal, q.pods.Refusal(w.uid)); words != "" && w.pods < w.replicas {
+		if words := cmp.Or(w.refusal, q.pods.Refusal(w.meta.UID)); words != "" && w.pods < w.replicas {
 			found = append(found, obstacle{"refused", words, "Change the pod's template, or what refuses it.", false})
 		}
 		if words, lasts := q.pods.Trouble(w.selector); words != "" {

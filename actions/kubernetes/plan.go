@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
@@ -33,7 +31,7 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	}
 	applyGrant := "Apply " + grant + " at " + move.To + "."
 	err = remote.Each(s.short(to.managed), func(_ int, w workload) error {
-		return s.raise(ctx, s.clusters[move.To], w, metav1.PatchOptions{DryRun: []string{metav1.DryRunAll}})
+		return s.raise(ctx, s.clusters[move.To], w, true)
 	})
 	if remote.Refused(err) {
 		plan.Findings, err = append(plan.Findings, actions.Finding{Cause: "may-not-scale", Text: err.Error(), Cure: applyGrant}), nil
@@ -55,7 +53,7 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 			plan.Findings = append(plan.Findings, warning("compare", "cannot compare the sites: "+err.Error(), "Repair access to that cluster; a failback needs it."))
 		}
 		same = same || slices.ContainsFunc(from.all, func(a workload) bool {
-			return a.uid != "" && slices.ContainsFunc(to.all, func(b workload) bool { return a.uid == b.uid })
+			return a.meta.UID != "" && slices.ContainsFunc(to.all, func(b workload) bool { return a.meta.UID == b.meta.UID })
 		})
 		plan.Findings = slices.Concat(plan.Findings, s.drift(move, from.managed, to.managed), rivals(move.To, to.managed))
 	}

@@ -8,7 +8,6 @@ import (
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/types"
 
 	"failover-monitor/actions/internal/kube"
 )
@@ -20,8 +19,7 @@ const (
 
 // workload is a Deployment or a StatefulSet.
 type workload struct {
-	kind, name string
-	uid        types.UID
+	object
 	// replicas is how many pods it asks for, and pods how many exist.
 	replicas, pods int
 	// ready is zero until the controller has seen the current spec.
@@ -38,13 +36,12 @@ type workload struct {
 	autoscaler autoscaler
 }
 
-func (w workload) String() string { return w.kind + "/" + w.name }
-
-func newWorkload(kind string, meta metav1.ObjectMeta, replicas *int32, observed int64, ready int32) workload {
-	w := workload{kind: kind, name: meta.Name, uid: meta.UID, replicas: 1, deleting: meta.DeletionTimestamp != nil, controller: controller(meta)}
+func newWorkload(resource kube.Resource, meta metav1.ObjectMeta, replicas *int32, observed int64, ready int32) workload {
+	w := workload{replicas: 1, deleting: meta.DeletionTimestamp != nil, controller: controller(meta)}
 	if replicas != nil {
 		w.replicas = int(*replicas)
 	}
+	w.object = object{resource, meta, counts{replicasField: new(w.replicas)}}
 	if observed >= meta.Generation {
 		w.ready = int(ready)
 	}
@@ -52,7 +49,7 @@ func newWorkload(kind string, meta metav1.ObjectMeta, replicas *int32, observed 
 }
 
 func fromDeployment(d appsv1.Deployment) workload {
-	w := newWorkload(deployment, d.ObjectMeta, d.Spec.Replicas, d.Status.ObservedGeneration, d.Status.ReadyReplicas)
+	w := newWorkload(deployments, d.ObjectMeta, d.Spec.Replicas, d.Status.ObservedGeneration, d.Status.ReadyReplicas)
 	w.pods, w.template, w.selector, w.paused = int(d.Status.Replicas), d.Spec.Template, d.Spec.Selector, d.Spec.Paused
 	w.rolledOut = d.Annotations["deployment.kubernetes.io/revision"] != "" && (d.Spec.RevisionHistoryLimit == nil || *d.Spec.RevisionHistoryLimit > 0)
 	for _, c := range d.Status.Conditions {
@@ -64,7 +61,7 @@ func fromDeployment(d appsv1.Deployment) workload {
 }
 
 func fromStatefulSet(s appsv1.StatefulSet) workload {
-	w := newWorkload(statefulSet, s.ObjectMeta, s.Spec.Replicas, s.Status.ObservedGeneration, s.Status.ReadyReplicas)
+	w := newWorkload(statefulSets, s.ObjectMeta, s.Spec.Replicas, s.Status.ObservedGeneration, s.Status.ReadyReplicas)
 	w.pods, w.template, w.selector = int(s.Status.Replicas), s.Spec.Template, s.Spec.Selector
 	// The controller adds a volume for each claim, and a pod without them is invalid.
 	for _, claim := range s.Spec.VolumeClaimTemplates {
@@ -103,8 +100,8 @@ func (w workload) images() string {
 }
 
 func (w workload) demand(pods int) kube.Demand {
-	owner := metav1.OwnerReference{APIVersion: "apps/v1", Kind: "ReplicaSet", Name: w.name}
-	if w.kind == statefulSet {
+	owner := metav1.OwnerReference{APIVersion: "apps/v1", Kind: "ReplicaSet", Name: w.meta.Name}
+	if w.resource == statefulSets {
 		owner.Kind = "StatefulSet"
 	}
 	return kube.Demand{For: w.String(), Owner: owner, Template: w.template, Pods: pods}
