@@ -12,6 +12,8 @@ import (
 // a promotion is on its way, or the gate has fresh evidence. It returns errDropped once the gate
 // has called the run off and the real state shows that nothing irreversible happened.
 func (e *execution) clear(ctx context.Context, record *StepRecord) error {
+	// In a plan with nothing irreversible, it is putting the other site to rest that cannot be taken back.
+	e.run.Committed = e.run.Committed || (record.Aside == After && e.run.arrived())
 	if e.run.Committed && record.Crossed && e.takenBack(ctx, record) {
 		if err := e.save(); err != nil {
 			return err

@@ -51,6 +51,8 @@ type Run struct {
 	// By is who began or approved the run. It is empty if nobody did.
 	By     string `json:"by,omitempty"`
 	Reason string `json:"reason"`
+	// Errand is nil unless the run is a failback or begins a drill.
+	Errand *Errand `json:"errand,omitempty"`
 	// Forced lists the holds that By overrode.
 	Forced []string `json:"forced,omitempty"`
 
@@ -70,6 +72,8 @@ type Run struct {
 	// Why says why the run was dropped.
 	Why   string       `json:"why,omitempty"`
 	Steps []StepRecord `json:"steps"`
+	// Counted is added once the old primary's guard has looked for lost writes, which may be days later.
+	Counted *Count `json:"counted,omitempty"`
 	// Kept is Move.Kept, by step. Its maps never change.
 	Kept map[string]map[string]json.RawMessage `json:"kept,omitempty"`
 }
@@ -112,6 +116,9 @@ type StepRecord struct {
 	Name string `json:"name"`
 	Role Role   `json:"role"`
 	Halt bool   `json:"halt"`
+	// Aside and Of are as in Stage.
+	Aside Aside  `json:"aside,omitempty"`
+	Of    string `json:"of,omitempty"`
 	// Digest identifies the step's settings when the run began.
 	Digest    string    `json:"digest"`
 	Status    Status    `json:"status"`
@@ -165,22 +172,25 @@ func (s StepRecord) left() bool { return s.Status != Done && s.Status != Skipped
 // Moved reports whether To has become the active site: every promotion is done or, in a
 // plan without one, traffic has been or may have been routed, or the run is complete.
 func (r Run) Moved() bool {
+	if r.Committed && r.arrived() {
+		return true
+	}
 	if r.has(func(s StepRecord) bool { return s.Role == Promote }) {
 		return !r.has(func(s StepRecord) bool { return s.Role == Promote && s.left() })
 	}
 	return r.Outcome == Complete || (r.Committed && r.has(func(s StepRecord) bool { return s.Role == Route && (s.Crossed || !s.left()) }))
 }
 
-// Recovery returns the time from the start of the outage, or of a planned run, to the end
+// Recovery returns the time from the start of the outage, or of a planned move, to the end
 // of the last proof or, without one, of the last change. It reports false until then.
 func (r Run) Recovery() (time.Duration, bool) {
-	start, end := r.OutageAt, r.StartedAt
+	start, end := r.OutageAt, r.MoveBegan()
 	if start.IsZero() {
-		start = r.StartedAt
+		start = end
 	}
 	proves := r.has(func(s StepRecord) bool { return s.Role == Prove && s.Status != Skipped })
 	for _, step := range r.Steps {
-		if counts := step.Role == Prove || (!proves && step.Role.Changes()); !counts || step.Status == Skipped {
+		if counts := step.Role == Prove || (!proves && step.Role.Changes()); !counts || step.Status == Skipped || step.Aside != "" {
 			continue
 		}
 		if step.Status != Done {
@@ -231,10 +241,13 @@ type Stage struct {
 	Halt bool
 	// Digest changes when the step's settings do, secrets apart.
 	Digest string
+	// Aside is empty for a step of the move itself. Otherwise Of names the one that it serves, whose Baseline and Kept it shares.
+	Aside Aside
+	Of    string
 }
 
 func (s Stage) record() StepRecord {
-	return StepRecord{Name: s.Name, Role: s.Step.Traits().Role, Halt: s.Halt, Digest: s.Digest, Status: Pending}
+	return StepRecord{Name: s.Name, Role: s.Step.Traits().Role, Halt: s.Halt, Aside: s.Aside, Of: s.Of, Digest: s.Digest, Status: Pending}
 }
 
 func find(plan []Stage, name string) (Stage, bool) {

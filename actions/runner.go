@@ -285,6 +285,8 @@ func (e *execution) progress(record *StepRecord, err error) {
 }
 
 func (e *execution) move(record *StepRecord) Move {
+	owner, kept := cmp.Or(record.Of, record.Name), map[string]json.RawMessage{}
+	maps.Copy(kept, e.run.Kept[owner])
 	return Move{
 		Service: e.Service, Step: record.Name, Baseline: record.Baseline, Memo: record.Memo,
 		From: e.run.From, To: e.run.To, Evidence: e.run.Evidence, Run: e.run.Clone(), Crossed: record.Crossed, Order: record.Order, Messenger: e.Messenger, Lease: e.Lease,
@@ -292,9 +294,12 @@ func (e *execution) move(record *StepRecord) Move {
 			record.Memo = memo
 			return e.save()
 		},
-		Kept: e.run.Kept[record.Name],
+		Kept: kept,
 		Keep: func(site string, found json.RawMessage) error {
-			e.run.Kept = with(e.run.Kept, record.Name, with(e.run.Kept[record.Name], site, found))
+			if kept[site] = found; found == nil {
+				delete(kept, site)
+			}
+			e.run.keep(owner, maps.Clone(kept))
 			return e.save()
 		},
 		Note: func(notes ...Note) {
@@ -309,12 +314,4 @@ func (e *execution) move(record *StepRecord) Move {
 			}
 		},
 	}
-}
-
-// with returns a copy of a map with one more entry.
-func with[V any](old map[string]V, key string, value V) map[string]V {
-	next := map[string]V{}
-	maps.Copy(next, old)
-	next[key] = value
-	return next
 }

@@ -31,8 +31,11 @@ func (s step) admitWrites(ctx context.Context, move actions.Move, target *pg.Ses
 		}
 	}
 	// Noted first: after the change, the old value would be lost to a crash.
-	move.Note(actions.Note{Warning: true, Text: fmt.Sprintf(
-		"no standby satisfies synchronous_standby_names = '%s' at %s, so it is dropped; set it again once a standby is back", state.SyncNames, move.To)})
+	if err := keepSyncNames(move, state); err != nil {
+		return err
+	}
+	move.Note(actions.Note{Warning: move.Run.Errand == nil, Text: fmt.Sprintf(
+		"no standby satisfies synchronous_standby_names = '%s' at %s, so it is dropped; a failback sets it again once a standby is back", state.SyncNames, move.To)})
 	return target.DropSyncNames(ctx)
 }
 

@@ -100,6 +100,9 @@ func fenced(move actions.Move) bool {
 
 // takeOver asks for the promotion, once nothing more can be lost by it.
 func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Session, state pg.State) (err error) {
+	if err := s.remember(ctx, move); err != nil {
+		return err
+	}
 	order := actions.Order{Holder: state.Started}
 	switch e := move.Evidence; {
 	case state.Unpromotable != "":
