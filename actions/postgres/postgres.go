@@ -29,12 +29,15 @@ func (promoter) Withdrawn(_ context.Context, _ string, order actions.Order, stat
 	return state.Started != order.Holder, nil
 }
 
+// managers names what each of these kinds of step is for.
+var managers = map[string]string{"patroni": "Patroni", "cloudnativepg": "CloudNativePG", "crunchy": "Crunchy's operator", "zalando": "Zalando's operator"}
+
 func (promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Session, plan *actions.Plan) error {
-	managed, err := server.LooksManaged(ctx)
-	if managed {
+	kind, err := server.Manager(ctx)
+	if kind != "" {
 		plan.Findings = append(plan.Findings, actions.Finding{
-			Warning: true, Cause: "managed/" + move.To,
-			Text: "the server at " + move.To + " looks managed by Patroni, which would demote it again", Cure: `Use kind = "patroni".`,
+			Warning: kind == "patroni", Cause: "managed/" + move.To, // Other things start a server as Patroni does.
+			Text: "the server at " + move.To + " looks managed by " + managers[kind] + ", which would demote it again", Cure: `Use kind = "` + kind + `".`,
 		})
 	}
 	return err

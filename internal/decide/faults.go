@@ -216,7 +216,7 @@ func (c scene) standbyUnknown() string {
 func (c scene) primaryUnreadable() string {
 	db, subject := c.Active.Database, "the database at "+c.Active.Name
 	switch {
-	case !c.settings.Database:
+	case !c.settings.Database || db.Halted:
 		return ""
 	case !db.Reached:
 		return fmt.Sprintf("%s is unreachable (%s).", subject, db.Error)
@@ -228,7 +228,7 @@ func (c scene) primaryUnreadable() string {
 
 func (c scene) replicationBroken() string {
 	switch link := c.Standby.Database.Receiver; {
-	case !c.standbyReady():
+	case !c.standbyReady() || c.Active.Database.Halted:
 		return ""
 	case link.Hidden:
 		return fmt.Sprintf("the status of replication at %s is hidden from the monitor's role, which needs pg_monitor.", c.Standby.Name)

@@ -157,8 +157,8 @@ func (v Verdict) DiscardHold() Finding {
 // tooMuchLoss says why promoting now would lose more than is allowed, or returns "".
 func tooMuchLoss(s Settings, r Round, loss *time.Duration) string {
 	limit := s.MaxDataLoss
-	if r.Active.Database.Fenceable() {
-		if !r.Standby.Database.Receiver.Hears() {
+	if primary := r.Active.Database; primary.Fenceable() {
+		if !primary.Halted && !r.Standby.Database.Receiver.Hears() {
 			return "the primary still answers, but the standby is not streaming from it and so cannot catch up."
 		}
 		// The handover waits for the standby, so writes in flight between two samples are no loss.

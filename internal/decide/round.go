@@ -95,6 +95,10 @@ type Database struct {
 
 	// Marked is true while any part of our fence is in place, and Fenced while no client can get past it.
 	Marked, Fenced bool
+	// Halted is true if our fence has had an operator shut the server down. It is not Reached, and Cluster and Position are from before.
+	Halted bool
+	// Final is true if a replica's WAL is known to end with a primary's clean shutdown.
+	Final bool
 	// Unwritable says why an ordinary client could not commit on the server as a primary, or is empty.
 	Unwritable string
 	// Stranded is true if its commits wait for synchronous standbys that are not connected.
@@ -139,8 +143,13 @@ func (d Database) Primary() bool { return d.Reached && !d.Replica }
 // Writable reports whether clients can commit on the server.
 func (d Database) Writable() bool { return d.Primary() && !d.Fenced }
 
-// Fenceable reports whether the server is a primary that we can fence.
-func (d Database) Fenceable() bool { return d.Primary() && d.Unfenceable == "" }
+// Fenceable reports whether the server is a primary that we can fence, or have halted.
+func (d Database) Fenceable() bool { return d.Halted || (d.Primary() && d.Unfenceable == "") }
+
+// Drains reports whether a replica has all that a halted primary wrote: its WAL ends with a shutdown that came after the fence.
+func (d Database) Drains(primary Database) bool {
+	return primary.Halted && d.Final && d.Cluster == primary.Cluster && d.Position > primary.Position
+}
 
 // Trigger returns the site's trigger probe.
 func (s Site) Trigger() Probe {

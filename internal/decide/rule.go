@@ -60,7 +60,10 @@ func Next(s Settings, st State, r Round) (State, Verdict) {
 	if s.Database {
 		v.Loss, v.Discards = st.Memory.Ledger.loss(r.Standby.Database), discards(s, st.Memory.Ledger, r)
 		v.Guarded, v.Lapsed = st.guarded > 0 && r.Standby.Guard.Reached, st.lapsed(r)
-		v.Unsettled = !v.Lapsed && st.silence.rounds > 0 && !st.silence.lasted(s, r, st.since)
+		v.Unsettled = !v.Lapsed && !r.Active.Database.Halted && st.silence.rounds > 0 && !st.silence.lasted(s, r, st.since)
+		if r.Standby.Database.Drains(r.Active.Database) {
+			v.Loss = new(time.Duration(0))
+		}
 	}
 	v.Holds = holds(s, st, r, view, v)
 	st.conclude(s, r, view, &v)

@@ -64,10 +64,14 @@ func (s *Session) awaitPrimary(ctx context.Context, ask func() error) error {
 			return true, nil
 		}
 		if err == nil && time.Since(cleared) >= readerPatience {
-			// A role without the grant waits for the readers instead.
-			cleared, err = time.Now(), s.exec(ctx, "SELECT pg_terminate_backend(a.pid) "+others+" AND a.xact_start IS NOT NULL AND "+
-				endable+" AND pg_has_role('pg_signal_backend', 'USAGE') AND "+replayBlocked)
+			cleared, err = time.Now(), s.EndReaders(ctx)
 		}
 		return false, cmp.Or(refused, err)
 	})
+}
+
+// EndReaders ends the queries that hold replay up. A role without the grant waits for them instead.
+func (s *Session) EndReaders(ctx context.Context) error {
+	return s.exec(ctx, "SELECT pg_terminate_backend(a.pid) "+others+" AND a.xact_start IS NOT NULL AND "+
+		endable+" AND pg_has_role('pg_signal_backend', 'USAGE') AND "+replayBlocked)
 }

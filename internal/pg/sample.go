@@ -43,6 +43,9 @@ SELECT s.replica,
          'member', (SELECT substring(setting FROM 'application_name=''?([^'' ]+)') FROM settings WHERE name = 'primary_conninfo'),
          'started', extract(epoch FROM pg_postmaster_start_time())::text,
          'mayPromote', has_function_privilege('pg_promote(boolean, integer)', 'EXECUTE'),
+         'mayCheckpoint', pg_has_role('pg_checkpoint', 'USAGE'),
+         'shutdown', (SELECT (checkpoint_lsn - '0/0')::bigint FROM pg_control_checkpoint() WHERE checkpoint_lsn = redo_lsn),
+         'name', current_setting('cluster_name'), 'delayed', current_setting('recovery_min_apply_delay') <> '0',
          'mayReload', has_function_privilege('pg_reload_conf()', 'EXECUTE'),
          'mayAlter', coalesce(current_setting('allow_alter_system', true), 'on')::bool,
          'maySignal', pg_has_role('pg_signal_backend', 'USAGE') AND pg_has_role('pg_read_all_stats', 'USAGE')
@@ -71,6 +74,9 @@ type details struct {
 	SenderPort                                 int
 	MayPromote, MayReload, MayAlter, MaySignal bool
 	Blocked, ReadersWait, Stragglers           bool
+	MayCheckpoint, Delayed                     bool
+	Shutdown                                   uint64
+	Name                                       string
 	Replicas                                   []string
 	Unendable                                  []client
 	Settings                                   map[string]setting
@@ -93,12 +99,19 @@ type State struct {
 	SenderPort         int
 	// Replicas names those that stream from the server.
 	Replicas []string
+	// Name is cluster_name.
+	Name string
+	// Shutdown is where the checkpoint begins that a Final replica's WAL ends with.
+	Shutdown uint64
 
 	settings  map[string]setting
 	overrides []override
 	unendable []client
 	// barred says why we may not use ALTER SYSTEM at all, and frozen that or why it fails.
 	barred, frozen string
+	// pooled is true if the session goes through a pooler.
+	pooled  bool
+	details details
 }
 
 // Unreached is the sample of a server that could not be read.
@@ -163,6 +176,10 @@ func (s *Session) state(ctx context.Context) (State, error) {
 	st.Reached, st.Started, st.ReadersWait, st.Replicas = true, d.Started, d.ReadersWait, d.Replicas
 	st.SenderHost, st.SenderPort, st.Member = d.SenderHost, d.SenderPort, d.Member
 	st.settings, st.overrides, st.unendable = d.Settings, d.Overrides, d.Unendable
+	st.Name, st.pooled, st.details = d.Name, !s.direct, d
+	if st.Final = st.Replica && d.Shutdown > 0 && st.Position-d.Shutdown <= checkpointSize; st.Final {
+		st.Shutdown = d.Shutdown
+	}
 	if s.lock != "" { // Our way past the lock hides it from this session.
 		st.settings[preload] = setting{Value: s.lock, Source: "configuration file", Altered: true, Granted: st.settings[preload].Granted}
 	}
@@ -170,7 +187,7 @@ func (s *Session) state(ctx context.Context) (State, error) {
 
 	switch {
 	case !s.direct:
-		st.barred = "the postgres URL reaches a pooler, and must reach the server itself"
+		st.barred = throughPooler
 	case !d.MayAlter:
 		st.barred = "allow_alter_system is off"
 	case !d.MayReload:
@@ -184,7 +201,7 @@ func (s *Session) state(ctx context.Context) (State, error) {
 	st.Marked = st.has(syncNames) || st.has(preload)
 	st.Stranded = waits(st.settings[syncCommit].Value) && !satisfied(st.SyncNames, st.Replicas)
 	st.Fenced = st.Marked && st.leak(st.lacking, settledAge) == "" && (!d.Stragglers || !st.has(preload))
-	st.Unfenceable, st.Unpromotable, st.Unwritable = st.leak(st.fixed, settledAge), st.unpromotable(d), st.unwritable()
+	st.Unfenceable, st.Unpromotable, st.Unwritable = st.leak(st.fixed, settledAge), st.unpromotable(), st.unwritable()
 	return st, nil
 }
 
@@ -194,16 +211,23 @@ func (s State) closedToWrites() bool {
 	return s.ReadOnly && !s.Marked && (setting.servers() || setting.Source == "database") && s.overridden(readOnly, isOff) == ""
 }
 
-func (s State) unpromotable(d details) string {
+func (s State) unpromotable() string {
 	switch {
-	case !d.MayPromote:
+	case !s.details.MayPromote:
 		return "the monitor's role may not execute pg_promote (see grants/postgres.sql)"
+	case s.Stranded && s.fixed(syncNames) != "":
+		return cmp.Or(s.unfit(), "every commit would wait for a standby, and "+s.fixed(syncNames))
+	}
+	return s.unfit()
+}
+
+// unfit is the part of unpromotable that holds whoever gives the order.
+func (s State) unfit() string {
+	switch d := s.details; {
 	case s.closedToWrites():
 		return "default_transaction_read_only is on, so clients could not write"
 	case s.Marked && s.frozen != "":
 		return "it has a fence that could not be lifted: " + s.frozen
-	case s.Stranded && s.fixed(syncNames) != "":
-		return "every commit would wait for a standby, and " + s.fixed(syncNames)
 	case !d.Blocked || !d.ReadersWait:
 		return ""
 	case !d.MaySignal:
@@ -227,13 +251,6 @@ func (s State) unwritable() string {
 		return fmt.Sprintf("commits wait for a standby that is not connected (%s = '%s')", syncNames, s.SyncNames)
 	}
 	return ""
-}
-
-// LooksManaged reports whether the server was started as Patroni starts one: with
-// these three settings on its command line.
-func (s *Session) LooksManaged(ctx context.Context) (bool, error) {
-	return value[bool](ctx, s, `SELECT count(*) = 3 FROM pg_settings
-WHERE source = 'command line' AND name IN ('cluster_name', 'wal_level', 'max_wal_senders')`)
 }
 
 // LinkAges returns how long each replication link has lasted, at a replica its own and at a primary those to it.
