@@ -4,14 +4,12 @@ package cloudflare
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
-	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/actions/internal/batch"
-	"failover-monitor/actions/internal/budget"
+	"failover-monitor/actions/internal/cfclient"
 	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/setup"
 )
@@ -35,20 +33,13 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 	if s.TTL != 1 && (s.TTL < 30 || s.TTL > 86400) {
 		problems.Addf("ttl", "Cloudflare takes 1 (automatic) or 60 to 86400 seconds, and from 30 on Enterprise plans")
 	}
-	// Cloudflare allows a user 1,200 calls in five minutes, over all tokens and zones. In that time runs
-	// get 600 and checks 200, which leaves some for other monitors and for people in the dashboard.
-	calls := budget.New("cloudflare "+s.URL, budget.Share{Calls: 300, Every: time.Second}, budget.Share{Calls: 100, Every: 3 * time.Second})
-	zone, err := newZone(s, calls.Client())
-	if err != nil {
-		problems.Addf("token", "%s", err)
-	}
+	client := cfclient.New(&problems, s.URL, s.Token, s.ZoneID)
 	addresses := problems.Addresses(sites)
-	return &step{zone: zone, budget: calls, names: s.Records, ttl: s.TTL, batchLimit: s.BatchLimit, addresses: addresses}, problems
+	return &step{zone: zone{Client: client}, names: s.Records, ttl: s.TTL, batchLimit: s.BatchLimit, addresses: addresses}, problems
 }
 
 type step struct {
 	zone       zone
-	budget     *budget.Budget
 	names      []string
 	ttl        int
 	batchLimit int
@@ -56,8 +47,7 @@ type step struct {
 }
 
 func (s *step) Traits() actions.Traits {
-	// A rate limit blocks every call for five minutes, and the step should outlast one.
-	return actions.Traits{Role: actions.Route, Timeout: 6 * time.Minute, Names: s.names, Audited: true, Linger: cached(s.ttl)}
+	return actions.Traits{Role: actions.Route, Timeout: cfclient.Timeout, Names: s.names, Audited: true, Linger: cached(s.ttl)}
 }
 
 // survey reads every name and works out what it still needs.
@@ -74,12 +64,12 @@ func (s *step) survey(ctx context.Context, z zone, to string) ([]change, error) 
 }
 
 func (s *step) Apply(ctx context.Context, move actions.Move) error {
-	if err := s.budget.Wait(ctx); err != nil {
+	if err := s.zone.Budget.Wait(ctx); err != nil {
 		return err
 	}
 	all, err := s.survey(ctx, s.zone, move.To)
 	if err != nil {
-		return s.doubt(err)
+		return s.zone.Doubt(err)
 	}
 	changes := slices.DeleteFunc(slices.Clone(all), func(c change) bool { return c.size() == 0 })
 	// Noted first: once the batch has run, nothing else knows the old values.
@@ -87,20 +77,13 @@ func (s *step) Apply(ctx context.Context, move actions.Move) error {
 	warnOfTargets(move, changes)
 	refused, err := batch.Send(batches(changes, s.batchLimit), func(some []change) error { return s.send(ctx, move, merge(some)) }, divisible)
 	if err != nil || len(refused) == 0 {
-		return s.doubt(err)
+		return s.zone.Doubt(err)
 	}
 	var reasons []string
 	for _, r := range refused {
-		reasons = append(reasons, fmt.Sprintf("Cloudflare refused to change %s: %s", r.Change.name, refusalOf(r.Err)))
+		reasons = append(reasons, fmt.Sprintf("Cloudflare refused to change %s: %s", r.Change.name, cfclient.Refusal(r.Err)))
 	}
 	return batch.Failure(append(reasons, missing(all)...))
-}
-
-func (s *step) doubt(err error) error {
-	if refusalOf(err).StatusCode == http.StatusUnauthorized {
-		return s.budget.Doubt(err)
-	}
-	return err
 }
 
 // warnOfTargets pages of names that will not serve. They are sent all the same: the old site serves nobody either.
@@ -109,11 +92,7 @@ func warnOfTargets(move actions.Move, changes []change) {
 	for _, c := range changes {
 		c.checkTarget(&plan)
 	}
-	var notes []actions.Note
-	for _, f := range plan.Findings {
-		notes = append(notes, actions.Note{Warning: !f.Warning, Text: f.Text})
-	}
-	move.Note(notes...)
+	note.Findings(move, plan.Findings)
 }
 
 // send makes one batch. A TTL that the plan may not allow is no reason to leave the names at a dead site.
@@ -132,8 +111,8 @@ func (s *step) send(ctx context.Context, move actions.Move, e edits) error {
 		}
 	}
 	if divisible(err) { // More batches follow.
-		if late := s.budget.Wait(ctx); late != nil {
-			return fmt.Errorf("Cloudflare refuses many changes, the last with %w; %w", refusalOf(err), late)
+		if late := s.zone.Budget.Wait(ctx); late != nil {
+			return fmt.Errorf("Cloudflare refuses many changes, the last with %w; %w", cfclient.Refusal(err), late)
 		}
 	}
 	if err != nil {
@@ -154,7 +133,7 @@ func missing(changes []change) (reasons []string) {
 func (s *step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	changes, err := s.survey(ctx, s.zone, move.To)
 	if err != nil {
-		return "", s.doubt(err)
+		return "", s.zone.Doubt(err)
 	}
 	for _, c := range changes {
 		if c.size() > 0 {
@@ -162,7 +141,7 @@ func (s *step) Verify(ctx context.Context, move actions.Move) (string, error) {
 		}
 	}
 	if err := batch.Failure(missing(changes)); err != nil {
-		return "", err
+		return "", s.zone.Budget.Doubt(err) // A listing can come back empty by a fault of the service.
 	}
 	return fmt.Sprintf("every name (%d) points at %s", len(s.names), strings.Join(s.addresses[move.To], ", ")), nil
 }

@@ -3,18 +3,18 @@ package cloudflare
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/cfclient"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/dnsname"
 	"failover-monitor/internal/remote"
 )
 
 func (s *step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
-	return s.budget.Plan(ctx, move, s.plan)
+	return s.zone.Budget.Plan(ctx, move, s.plan)
 }
 
 func (s *step) plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
@@ -87,21 +87,20 @@ func (c change) checkTarget(plan *actions.Plan) {
 // inspect makes the calls that only a rehearsal needs. One that fails proves nothing either way.
 func (s *step) inspect(ctx context.Context, plan *actions.Plan, changes []change, to string) {
 	var (
-		about     details
-		balancers []balancer
+		about     cfclient.Zone
+		balancers []cfclient.Balancer
 	)
 	var aboutErr, balancersErr, writeErr error
 	_ = remote.Together(
-		func() error { about, aboutErr = s.zone.details(ctx); return aboutErr },
-		func() error { balancers, balancersErr = s.zone.balancers(ctx); return balancersErr },
-		func() error { writeErr = s.zone.patchNothing(ctx); return writeErr },
+		func() error { about, aboutErr = s.zone.Zone(ctx); return aboutErr },
+		func() error { balancers, balancersErr = s.zone.Balancers(ctx); return balancersErr },
+		func() error { writeErr = s.zone.PatchNothing(ctx, "/dns_records"); return writeErr },
 	)
 
-	// Cloudflare has no dry run, and does not document which of the two errors comes first.
-	switch refusal := refusalOf(writeErr); {
-	case refusal.StatusCode == http.StatusForbidden && refusal.InternalErrorCodeIs(codeNotAllowed):
+	switch {
+	case cfclient.Forbidden(writeErr):
 		setup.Fail(plan, "token", "the token may read the zone's records, but not change them", "Give it DNS Write, as in grants/cloudflare.json.")
-	case refusal.InternalErrorCodeIs(codeNoSuchRecord):
+	case cfclient.Refusal(writeErr).InternalErrorCodeIs(codeNoSuchRecord):
 		setup.Unproven(plan, "that the token may write, though a trial on a record that does not exist was not forbidden")
 	default:
 		setup.Unproven(plan, "that the token may write: a trial on a record that does not exist got an unknown answer%s", setup.Because(writeErr))
@@ -111,9 +110,9 @@ func (s *step) inspect(ctx context.Context, plan *actions.Plan, changes []change
 		setup.Unproven(plan, "that no load balancer overrides a name: they could not be listed, which takes Load Balancers Read%s", setup.Because(balancersErr))
 	}
 	for _, b := range balancers {
-		if name := dnsname.Address(b.Name); slices.Contains(s.names, name) && (b.Enabled == nil || *b.Enabled) {
+		if name := dnsname.Address(b.Name); slices.Contains(s.names, name) && b.Answers() {
 			setup.Fail(plan, "balancer/"+name, "a load balancer answers for "+name+", so changing its record moves no traffic",
-				"Take it out of records and steer the load balancer, or disable that.")
+				`Take it out of records, and move it with a step of kind = "cloudflare-lb". Or disable the load balancer.`)
 		}
 	}
 
@@ -129,14 +128,8 @@ func (s *step) inspect(ctx context.Context, plan *actions.Plan, changes []change
 	}
 }
 
-func (s *step) checkZone(plan *actions.Plan, about details, changes []change, target string) {
-	if about.Status != "active" {
-		setup.Fail(plan, "inactive", fmt.Sprintf("the zone %s is %s, not active, so the world does not ask Cloudflare for its names", about.Name, about.Status),
-			"Point the domain at the zone's name servers, or correct zone_id.")
-	}
-	if about.Type != "full" {
-		setup.Unproven(plan, "that a change is taken and served: the zone's setup is %q, so other name servers have a say", about.Type)
-	}
+func (s *step) checkZone(plan *actions.Plan, about cfclient.Zone, changes []change, target string) {
+	about.Check(plan)
 	if about.Paused && isTunnel(target) {
 		setup.Fail(plan, "paused", fmt.Sprintf("Cloudflare is paused on %s, so nothing is proxied and the tunnel %s cannot serve", about.Name, target), "Resume Cloudflare on the zone.")
 	}

@@ -4,16 +4,13 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"math"
 	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 
-	sdk "github.com/cloudflare/cloudflare-go"
-
+	"failover-monitor/actions/internal/cfclient"
 	"failover-monitor/internal/remote"
 )
 
@@ -46,29 +43,11 @@ type edits struct {
 
 func (e edits) size() int { return len(e.Deletes) + len(e.Patches) + len(e.Posts) }
 
-// zone reaches one zone through the SDK's raw calls: it has no wrapper for batches,
-// and its typed calls do not look at the envelope's success field.
+// zone reads and changes the records of one zone.
 type zone struct {
-	api  *sdk.API
-	path string
+	cfclient.Client
 	// shadows has listings say which records a delegation hides. Cloudflare works that out on demand.
 	shadows bool
-}
-
-func newZone(s *Settings, client *http.Client) (zone, error) {
-	api, err := sdk.NewWithAPIToken(s.Token, sdk.BaseURL(strings.TrimSuffix(s.URL, "/")), sdk.HTTPClient(client),
-		sdk.UsingRetryPolicy(0, 0, 0), sdk.UsingRateLimit(math.MaxFloat64), sdk.UserAgent("failover-monitor"))
-	return zone{api: api, path: "/zones/" + url.PathEscape(s.ZoneID)}, err
-}
-
-func (z zone) call(ctx context.Context, method, path string, body []byte) (sdk.RawResponse, error) {
-	return remote.Call(ctx, func(ctx context.Context) (sdk.RawResponse, error) {
-		response, err := z.api.Raw(ctx, method, z.path+path, body, nil)
-		if err == nil && !response.Success {
-			err = fmt.Errorf("the reply does not report success: %v", response.Errors)
-		}
-		return response, err
-	})
 }
 
 const (
@@ -132,7 +111,7 @@ func (z zone) page(ctx context.Context, name string, number int) (records []reco
 	if z.shadows {
 		query.Set("include_shadow_metadata", "true")
 	}
-	response, err := z.call(ctx, http.MethodGet, "/dns_records?"+query.Encode(), nil)
+	response, err := z.Call(ctx, http.MethodGet, "/dns_records?"+query.Encode(), nil)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -147,81 +126,28 @@ func (z zone) apply(ctx context.Context, e edits) error {
 	if err != nil {
 		return err
 	}
-	_, err = z.call(ctx, http.MethodPost, "/dns_records/batch", body)
+	_, err = z.Call(ctx, http.MethodPost, "/dns_records/batch", body)
 	if stale(err) {
 		return remote.Retry(err)
 	}
 	return err
 }
 
-// patchNothing asks to change no field of a record that cannot exist.
-func (z zone) patchNothing(ctx context.Context) error {
-	_, err := z.call(ctx, http.MethodPatch, "/dns_records/"+strings.Repeat("0", 32), []byte("{}"))
-	return err
-}
-
-type details struct {
-	Name, Status, Type string
-	Paused             bool
-	Plan               struct {
-		ID string `json:"legacy_id"`
-	}
-}
-
-func (z zone) details(ctx context.Context) (about details, err error) {
-	response, err := z.call(ctx, http.MethodGet, "", nil)
-	if err == nil && (json.Unmarshal(response.Result, &about) != nil || about.Status == "") {
-		err = errors.New("the reply is not a zone")
-	}
-	return about, err
-}
-
-type balancer struct {
-	Name    string
-	Enabled *bool
-}
-
-func (z zone) balancers(ctx context.Context) (all []balancer, err error) {
-	for number := 1; number <= mostPages; number++ {
-		response, err := z.call(ctx, http.MethodGet, "/load_balancers?page="+strconv.Itoa(number), nil)
-		if err != nil {
-			return all, err
-		}
-		var page []balancer
-		if json.Unmarshal(response.Result, &page) != nil {
-			break
-		}
-		if all = append(all, page...); response.ResultInfo == nil || number >= response.ResultInfo.TotalPages {
-			return all, nil
-		}
-	}
-	return all, errors.New("the reply is not a list of load balancers")
-}
-
 // Codes of Cloudflare's errors.
 const (
-	codeNotAllowed    = 10000
 	codeNoSuchRecord  = 81044
 	codeAlreadyExists = 81057
 	codeIdentical     = 81058
 )
 
-// refusalOf returns Cloudflare's own account of err, which is empty if it gave none.
-func refusalOf(err error) *sdk.Error {
-	if refusal, ok := errors.AsType[*sdk.Error](err); ok {
-		return refusal
-	}
-	return new(sdk.Error)
-}
-
 // stale reports whether a batch was refused because it was built from a listing that
 // no longer holds, as when an earlier batch whose reply was lost lands late.
 func stale(err error) bool {
-	return slices.ContainsFunc([]int{codeNoSuchRecord, codeAlreadyExists, codeIdentical}, refusalOf(err).InternalErrorCodeIs)
+	return slices.ContainsFunc([]int{codeNoSuchRecord, codeAlreadyExists, codeIdentical}, cfclient.Refusal(err).InternalErrorCodeIs)
 }
 
 // divisible reports whether a batch was refused for what is in it, and not for who sent it.
 func divisible(err error) bool {
-	refusal := refusalOf(err)
-	return remote.Refused(err) && len(refusal.Errors) > 0 && refusal.StatusCode != http.StatusUnauthorized && !refusal.InternalErrorCodeIs(codeNotAllowed)
+	refusal := cfclient.Refusal(err)
+	return remote.Refused(err) && len(refusal.Errors) > 0 && refusal.StatusCode != http.StatusUnauthorized && !refusal.InternalErrorCodeIs(cfclient.CodeNotAllowed)
 }

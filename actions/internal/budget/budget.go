@@ -91,8 +91,8 @@ func (b *Budget) Wait(ctx context.Context) error {
 	}
 }
 
-// Doubt makes a refusal worth another attempt, a few times. A token that has always
-// worked is likelier to have met a fault of the service than to have been revoked just now.
+// Doubt makes a refusal worth another attempt, a few times. A token that has always worked, or a
+// record that has always been there, is likelier to have met a fault of the service than to have gone just now.
 func (b *Budget) Doubt(err error) error {
 	if b.doubts.Allow() {
 		return remote.Retry(err)

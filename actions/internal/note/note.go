@@ -11,3 +11,12 @@ func Each[T any](move actions.Move, items []T, line func(T) string) {
 	}
 	move.Note(notes...)
 }
+
+// Findings notes what a step has found in its way and goes on from. Those that would fail a check are paged.
+func Findings(move actions.Move, findings []actions.Finding) {
+	notes := make([]actions.Note, len(findings))
+	for i, f := range findings {
+		notes[i] = actions.Note{Warning: !f.Warning, Text: f.Text}
+	}
+	move.Note(notes...)
+}
