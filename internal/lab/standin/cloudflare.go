@@ -19,36 +19,36 @@ const (
 
 // The permission groups, by the IDs that a token is made with.
 const (
-	DNSRead           = "82e64a83756745bbbb1c9c2701bf816b"
-	DNSWrite          = "4755a26eedb94da69e1066d98aa820be"
-	ZoneRead          = "c8fed203ed3043cba015a93ad1616f1f"
-	LoadBalancersRead = "e9a975f628014f1d85b723993116f7d5"
+	DNSRead            = "82e64a83756745bbbb1c9c2701bf816b"
+	DNSWrite           = "4755a26eedb94da69e1066d98aa820be"
+	ZoneRead           = "c8fed203ed3043cba015a93ad1616f1f"
+	LoadBalancersRead  = "e9a975f628014f1d85b723993116f7d5"
+	LoadBalancersWrite = "6d7f2f5f5b1d4a0e9081fdc98d432fd1"
+	PoolsRead          = "9d24387c6e8544e2bc4024a03991339f"
 )
 
 // Zone is what Cloudflare says of a zone.
 type Zone struct {
-	Name   string `json:"name"`
-	Status string `json:"status"`
-	Type   string `json:"type"`
-	Paused bool   `json:"paused"`
-	Plan   struct {
+	Name    string `json:"name"`
+	Status  string `json:"status"`
+	Type    string `json:"type"`
+	Paused  bool   `json:"paused"`
+	Account struct {
+		ID string `json:"id"`
+	} `json:"account"`
+	Plan struct {
 		ID string `json:"legacy_id"`
 	} `json:"plan"`
 }
 
-// Balancer is a load balancer in the zone.
-type Balancer struct {
-	Name    string `json:"name"`
-	Enabled bool   `json:"enabled"`
-}
-
-// Cloudflare stands in for one zone. Its token has the scope in grants/cloudflare.json.
+// Cloudflare stands in for one zone. Its token has the scope in grants/cloudflare.json, unless it is given another.
 type Cloudflare struct {
 	Service
 	token, zoneID string
 	groups        []string
 	details       Zone
 	balancers     []Balancer
+	pools         []Pool
 	zone          zone
 	calls         []time.Time
 }
@@ -75,7 +75,8 @@ type envelope[T any] struct {
 
 // NewCloudflare returns example.com, empty and on the Free plan, under /client/v4.
 func NewCloudflare(token, zoneID string) *Cloudflare {
-	c := &Cloudflare{token: token, zoneID: zoneID, groups: permissionGroups()}
+	c := &Cloudflare{token: token, zoneID: zoneID, groups: PermissionGroups("cloudflare.json")}
+	c.details.Account.ID = "acc0"
 	c.Edit(func(z *Zone) { z.Name, z.Status, z.Type, z.Plan.ID = "example.com", "active", "full", "free" })
 	const zone = " /client/v4/zones/{zone}"
 	c.mux.HandleFunc("GET"+zone, c.guard(func(w http.ResponseWriter, _ *http.Request) {
@@ -83,21 +84,25 @@ func NewCloudflare(token, zoneID string) *Cloudflare {
 	}, ZoneRead))
 	c.mux.HandleFunc("GET"+zone+"/load_balancers", c.guard(func(w http.ResponseWriter, r *http.Request) {
 		writeJSON(w, http.StatusOK, pageOf(r, c.balancers))
-	}, LoadBalancersRead))
+	}, LoadBalancersRead, LoadBalancersWrite))
+	c.mux.HandleFunc("PATCH"+zone+"/load_balancers/{id}", c.guard(c.patchBalancer, LoadBalancersWrite))
+	c.mux.HandleFunc("GET /client/v4/accounts/{account}/load_balancers/pools", c.guard(func(w http.ResponseWriter, r *http.Request) {
+		writeJSON(w, http.StatusOK, pageOf(r, c.pools))
+	}, PoolsRead))
 	c.mux.HandleFunc("GET"+zone+"/dns_records", c.guard(c.list, DNSRead, DNSWrite))
 	c.mux.HandleFunc("POST"+zone+"/dns_records/batch", c.guard(c.batch, DNSWrite))
 	c.mux.HandleFunc("PATCH"+zone+"/dns_records/{id}", c.guard(c.patch, DNSWrite))
 	return c
 }
 
-// permissionGroups reads the grant as Cloudflare does: by ID, whatever the name says.
-func permissionGroups() (ids []string) {
+// PermissionGroups reads a grant as Cloudflare does: by ID, whatever the name says.
+func PermissionGroups(file string) (ids []string) {
 	var token struct {
 		Policies []struct {
 			Groups []struct{ ID string } `json:"permission_groups"`
 		}
 	}
-	if err := json.Unmarshal(grant("cloudflare.json"), &token); err != nil {
+	if err := json.Unmarshal(grant(file), &token); err != nil {
 		panic(err)
 	}
 	for _, policy := range token.Policies {
@@ -116,13 +121,6 @@ func (c *Cloudflare) Edit(edit func(*Zone)) {
 	if c.zone.leastTTL = 60; c.details.Plan.ID == "enterprise" {
 		c.zone.leastTTL = 30
 	}
-}
-
-// Balance replaces the zone's load balancers.
-func (c *Cloudflare) Balance(balancers ...Balancer) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.balancers = balancers
 }
 
 // Set replaces every record of the given records' names, as a person in the dashboard would.
@@ -165,7 +163,7 @@ func (c *Cloudflare) guard(next http.HandlerFunc, groups ...string) http.Handler
 		switch {
 		case bearer(r) == "":
 			refuse(w, http.StatusBadRequest, apiError{6003, "Invalid request headers"})
-		case bearer(r) != c.token || r.PathValue("zone") != c.zoneID || !granted:
+		case bearer(r) != c.token || (r.PathValue("zone") != c.zoneID && r.PathValue("account") != c.details.Account.ID) || !granted:
 			refuse(w, http.StatusForbidden, apiError{10000, "Authentication error"})
 		case len(c.calls) > requestBudget:
 			w.Header().Set("Retry-After", "300")
