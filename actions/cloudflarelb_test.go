@@ -55,7 +55,7 @@ func home(t *testing.T, step actions.Step, kept map[string]map[string]json.RawMe
 	return run
 }
 
-func (b *bench) restorer() actions.Step { return b.Plan[0].Step.(actions.Restorer).Restore() }
+func (b *bench) poolRestorer() actions.Step { return b.Plan[0].Step.(actions.Restorer).Restore() }
 
 func TestLoadBalancersMoveAndComeBack(t *testing.T) {
 	const rest = `{"description":"keep","networks":["a"],"rules":[{"name":"down","fixed_response":{"status_code":503}}],"steering_policy":"off"}`
@@ -87,7 +87,7 @@ func TestLoadBalancersMoveAndComeBack(t *testing.T) {
 
 			run = home(t, b.Plan[0].Step, run.Kept)
 			expect.Lacks(t, service.Balancers()[1].Default, "w")
-			home(t, b.restorer(), run.Kept)
+			home(t, b.poolRestorer(), run.Kept)
 			has(c.restored)
 		})
 	}
@@ -106,16 +106,16 @@ func TestLoadBalancerRestoreKeepsToWhatWasKept(t *testing.T) {
 	expect.OK(t, err)
 	kept := map[string]map[string]json.RawMessage{"route": {"east": stored}}
 	service, b := balanced(t, []string{lbName}, balancer(lbName, "e1 e2/e1", ""))
-	home(t, b.restorer(), nil)
+	home(t, b.poolRestorer(), nil)
 	expect.Equal(t, service.Count(""), 0)
-	home(t, b.restorer(), kept)
+	home(t, b.poolRestorer(), kept)
 	expect.Equal(t, service.Balancers()[0], balancer(lbName, "e2 e1 w1/w1", ""))
 
 	service.Balance(balancer(lbName, "e1 e2 x/e1", ""))
-	expect.Has(t, home(t, b.restorer(), kept).Steps[0].Notes, "changed by others", "it had pools e2, e1, w1")
+	expect.Has(t, home(t, b.poolRestorer(), kept).Steps[0].Notes, "changed by others", "it had pools e2, e1, w1")
 	expect.Equal(t, service.Count("PATCH"), 1)
 
-	_, err = b.restorer().Plan(t.Context(), actions.Move{From: "west", To: "east", Kept: map[string]json.RawMessage{"east": []byte(`{"version":2}`)}})
+	_, err = b.poolRestorer().Plan(t.Context(), actions.Move{From: "west", To: "east", Kept: map[string]json.RawMessage{"east": []byte(`{"version":2}`)}})
 	expect.Has(t, err, "cannot read what was kept")
 }
 
