@@ -137,12 +137,12 @@ func TestKubernetesAddsUpEveryWorkloadAgainstAQuota(t *testing.T) {
 	expect.Has(t, b.plan(t, checkWest).Findings, "Warning:false", "6 more", "5 of 10")
 
 	// Neither an audit nor a run that goes well asks.
-	asked := west.Count("/api/v1") + west.Count("keda")
+	asked := west.Count("/api/v1/namespaces/production/")
 	west.Admit(standin.Admission{})
 	west.Put(standin.Workload{Resource: "deployments", Name: "api"})
 	b.plan(t, toWest)
 	expect.Equal(t, statuses(b.run(t)), "complete: done")
-	expect.Equal(t, west.Count("/api/v1")+west.Count("keda"), asked)
+	expect.Equal(t, west.Count("/api/v1/namespaces/production/"), asked)
 }
 
 func TestKubernetesSaysInARunWhyItWaits(t *testing.T) {
@@ -191,7 +191,7 @@ func TestTheReleasedKubernetesGrantsStillFailOver(t *testing.T) {
 	grantKube(t, west, releasedKubeGrants...)
 	plan := b.plan(t, checkWest)
 	expect.Equal(t, plan.Findings, nil)
-	expect.Has(t, plan.Unproven, "resourcequotas", "scaledobjects", "grants/kubernetes.yaml")
+	expect.Has(t, plan.Unproven, "resourcequotas", "scaledobjects", "rollouts", "grants/kubernetes.yaml")
 	expect.Equal(t, statuses(b.run(t)), "complete: done")
 
 	west, b = restore(t, job.Settings{CronJob: "restore", StartTimeout: time.Nanosecond})
@@ -318,10 +318,10 @@ func TestKubernetesDoesNotKeepWaitingForAReasonThatHangs(t *testing.T) {
 	t.Parallel()
 	_, west, b := clusters(t, kubernetes.Settings{Replicas: 1})
 	west.Stall("", "ErrImagePull", "no such host")
-	west.Inject(standin.Hang, "scaledobjects", -1)
+	west.Inject(standin.Hang, "/events", -1)
 	for range 3 {
 		_, err := b.attemptOnce(t)
 		expect.Has(t, err, "waiting for")
 	}
-	expect.Equal(t, west.Count("scaledobjects") <= 1, true)
+	expect.Equal(t, west.Count("/events") <= 1, true)
 }

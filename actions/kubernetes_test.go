@@ -117,9 +117,9 @@ func TestKubernetesSurveyFindsDriftAndRivals(t *testing.T) {
 	east.Put(standin.Workload{Resource: "deployments", Name: "api", Image: "api:2", Replicas: 1}, standin.Workload{Resource: "deployments", Name: "new", Replicas: 1})
 	west.Put(
 		standin.Workload{Resource: "deployments", Name: "api", Image: "api:1", AutoscalerFloor: 1, Labels: map[string]string{"scaledobject.keda.sh/name": "api"}},
-		standin.Workload{Resource: "deployments", Name: "batch", Labels: map[string]string{"kustomize.toolkit.fluxcd.io/name": "apps"}})
+		standin.Workload{Resource: "deployments", Name: "batch", Labels: fluxLabels, ManagedFields: appliedByFlux})
 	findings := b.plan(t, checkWest).Findings
-	expect.Has(t, findings, "runs api:2 at east and would run api:1 at west", "deployment/new runs at east and is missing at west", "managed by Flux", "scaled by KEDA")
+	expect.Has(t, findings, "runs api:2 at east and would run api:1 at west", "deployment/new runs at east and is missing at west", "would revert /spec/replicas of deployment/batch", "scaled by KEDA")
 	expect.Lacks(t, findings, "Warning:false", "Cause:}")
 }
 

@@ -29,6 +29,13 @@ rules:
   - apiGroups: [apps]
     resources: [deployments/scale, statefulsets/scale]
     verbs: [patch]
+  # Only for Argo Rollouts. Without them it does nothing.
+  - apiGroups: [argoproj.io]
+    resources: [rollouts]
+    verbs: [list]
+  - apiGroups: [argoproj.io]
+    resources: [rollouts/scale]
+    verbs: [patch]
   # An autoscaler's floor is raised with its workload, or it would undo the scale-up.
   - apiGroups: [autoscaling]
     resources: [horizontalpodautoscalers]
@@ -41,6 +48,10 @@ rules:
   - apiGroups: [keda.sh]
     resources: [scaledobjects]
     verbs: [list]
+  # kube-downscaler's schedule may be on the namespace.
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

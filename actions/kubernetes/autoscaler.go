@@ -17,11 +17,6 @@ type autoscaler struct {
 	keda bool
 }
 
-// below reports whether the autoscaler could take its workload under replicas, and is ours to change.
-func (a autoscaler) below(replicas int) bool {
-	return a.meta.Name != "" && !a.keda && a.floor < replicas
-}
-
 // autoscalers returns them by the workload that each scales.
 func (c *cluster) autoscalers(ctx context.Context) (map[string]autoscaler, error) {
 	list, err := kube.Call(ctx, func(ctx context.Context) (*autoscalingv2.HorizontalPodAutoscalerList, error) {
@@ -44,8 +39,8 @@ func (c *cluster) autoscalers(ctx context.Context) (map[string]autoscaler, error
 
 // raise takes the ceiling along if it must: the server refuses a floor above it.
 func (a autoscaler) raise(replicas int) change {
-	if !a.below(replicas) {
-		return change{}
+	if a.floor >= replicas {
+		return change{object: a.object}
 	}
 	return a.change(values{Counts: counts{"minReplicas": &replicas, "maxReplicas": new(max(replicas, a.ceiling))}})
 }

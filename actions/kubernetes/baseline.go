@@ -29,12 +29,12 @@ func (s step) Observe(ctx context.Context, site string) (json.RawMessage, error)
 	if !s.Mirror {
 		options.Limit = 1
 	}
-	all, err := s.clusters[site].list(ctx, options)
+	found, err := s.clusters[site].list(ctx, options)
 	if err != nil && s.Mirror { // Otherwise the step needs no access to the active site.
 		return nil, err
 	}
 	seen := baseline{}
-	for i, w := range all {
+	for i, w := range found.all {
 		if i == 0 && w.meta.UID != "" {
 			seen[uidKey+string(w.meta.UID)] = 0
 		}
@@ -48,6 +48,7 @@ func (s step) Observe(ctx context.Context, site string) (json.RawMessage, error)
 // during returns the step as it applies to a move.
 func (s step) during(move actions.Move) step {
 	_ = json.Unmarshal(move.Baseline, &s.baseline) // Without one, Replicas applies.
+	s.kept, _ = keptAt(move, move.To)
 	return s
 }
 

@@ -1,13 +1,17 @@
 package kubernetes
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"sync/atomic"
 
 	appsv1 "k8s.io/api/apps/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
 	appsclient "k8s.io/client-go/kubernetes/typed/apps/v1"
 	autoscalingclient "k8s.io/client-go/kubernetes/typed/autoscaling/v2"
 	"k8s.io/client-go/rest"
@@ -44,55 +48,106 @@ func connect(site actions.Site, namespace string) (*cluster, []actions.Problem) 
 	})
 }
 
-func (c *cluster) list(ctx context.Context, options metav1.ListOptions) ([]workload, error) {
-	var deploys *appsv1.DeploymentList
-	var sets *appsv1.StatefulSetList
-	err := remote.Together(func() (err error) {
-		deploys, err = kube.Call(ctx, func(ctx context.Context) (*appsv1.DeploymentList, error) {
-			return c.apps.Deployments(c.namespace.Name).List(ctx, options)
-		})
+// installed lists a custom resource. A cluster without it has none.
+func installed[T any](ctx context.Context, c *cluster, r kube.Resource, limit int64) ([]T, error) {
+	list, err := kube.Open[T](c.client, r, c.namespace.Name).List(ctx, metav1.ListOptions{Limit: limit})
+	if apierrors.IsNotFound(err) {
+		return nil, nil
+	}
+	return list, err
+}
+
+// listing is a namespace's workloads.
+type listing struct {
+	all []workload
+	// noRollouts is the refusal to list those. A cluster that has none answers so too, if the grant is an old one.
+	noRollouts error
+}
+
+// list returns those that options select. A Deployment is a template whether or not its Rollout is selected, and the other way round.
+func (c *cluster) list(ctx context.Context, options metav1.ListOptions) (l listing, err error) {
+	var plain, sets, argo []workload
+	err = remote.Together(func() (err error) {
+		plain, err = c.deployments(ctx, options)
 		return err
-	}, func() (err error) {
-		sets, err = kube.Call(ctx, func(ctx context.Context) (*appsv1.StatefulSetList, error) {
+	}, func() error {
+		list, err := kube.Call(ctx, func(ctx context.Context) (*appsv1.StatefulSetList, error) {
 			return c.apps.StatefulSets(c.namespace.Name).List(ctx, options)
 		})
+		if err == nil {
+			sets = convert(list.Items, fromStatefulSet)
+		}
 		return err
+	}, func() error {
+		list, err := installed[argoRollout](ctx, c, rollouts, options.Limit)
+		if argo = convert(list, fromRollout); remote.Refused(err) {
+			l.noRollouts, err = err, nil
+		}
+		return err
+	})
+	if err == nil && options.LabelSelector != "" && slices.ContainsFunc(argo, func(r workload) bool {
+		return r.borrows != "" && !slices.ContainsFunc(plain, func(d workload) bool { return d.meta.Name == r.borrows })
+	}) {
+		plain, err = c.deployments(ctx, metav1.ListOptions{Limit: options.Limit})
+	}
+	if err != nil {
+		return listing{}, fmt.Errorf("listing workloads in %s at %s: %w", c.namespace.Name, c.namespace.Site, err)
+	}
+	l.all = slices.Concat(plain, sets, argo)
+	lend(l.all)
+	selector, err := labels.Parse(options.LabelSelector)
+	l.all = slices.DeleteFunc(l.all, func(w workload) bool { return err != nil || !selector.Matches(labels.Set(w.meta.Labels)) })
+	return l, err
+}
+
+func (c *cluster) deployments(ctx context.Context, options metav1.ListOptions) ([]workload, error) {
+	list, err := kube.Call(ctx, func(ctx context.Context) (*appsv1.DeploymentList, error) {
+		return c.apps.Deployments(c.namespace.Name).List(ctx, options)
 	})
 	if err != nil {
 		return nil, err
 	}
-	var all []workload
-	for _, d := range deploys.Items {
-		all = append(all, fromDeployment(d))
+	return convert(list.Items, fromDeployment), nil
+}
+
+func convert[T any](items []T, from func(T) workload) []workload {
+	all := make([]workload, len(items))
+	for i, item := range items {
+		all[i] = from(item)
 	}
-	for _, s := range sets.Items {
-		all = append(all, fromStatefulSet(s))
-	}
-	return all, nil
+	return all
 }
 
 // objects returns, by kind and name, every workload and whatever else k is about. Their labels may have changed since.
 func (c *cluster) objects(ctx context.Context, k kept) (map[string]object, error) {
-	var workloads []workload
+	var workloads listing
 	var scalers map[string]autoscaler
+	var scaled map[string]*scaledObject
 	err := remote.Together(func() (err error) {
-		workloads, err = c.list(ctx, metav1.ListOptions{})
+		if workloads, err = c.list(ctx, metav1.ListOptions{}); k.has(rollouts) {
+			return cmp.Or(err, workloads.noRollouts)
+		}
 		return err
 	}, func() (err error) {
 		if k.has(autoscalers) {
 			scalers, err = c.autoscalers(ctx)
 		}
 		return err
+	}, func() (err error) {
+		if k.has(scaledObjects) {
+			scaled, err = c.scaledObjects(ctx)
+		}
+		return err
 	})
-	if err != nil {
-		return nil, fmt.Errorf("listing workloads in %s at %s: %w", c.namespace.Name, c.namespace.Site, err)
-	}
 	found := map[string]object{}
-	for _, w := range workloads {
+	for _, w := range workloads.all {
 		found[w.String()] = w.object
 	}
 	for _, a := range scalers {
 		found[a.String()] = a.object
 	}
-	return found, nil
+	for _, o := range scaled {
+		found[o.object().String()] = o.object()
+	}
+	return found, err
 }

@@ -1,10 +1,10 @@
-// Package kubernetes is the step that scales up the new site's Deployments and
-// StatefulSets and waits until they are ready. Only a failback scales down, and only what was raised.
+// Package kubernetes is the step that scales up the new site's Deployments, StatefulSets and
+// Rollouts, and waits until they are ready. Only a failback scales down, and only what was raised.
 package kubernetes
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -15,6 +15,7 @@ import (
 	"k8s.io/apimachinery/pkg/labels"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/gitops"
 	"failover-monitor/actions/internal/note"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
@@ -30,6 +31,7 @@ type Settings struct {
 	Workloads map[string]int `toml:"workloads"`
 	// Mirror puts what the other site ran, when last seen healthy, in the place of Replicas.
 	Mirror bool `toml:"mirror"`
+	gitops.Settings
 }
 
 // Build implements actions.Settings.
@@ -40,8 +42,8 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 	}
 	most := s.Replicas
 	for _, name := range slices.Sorted(maps.Keys(s.Workloads)) {
-		if kind, _, ok := strings.Cut(name, "/"); ok && kind != deployment && kind != statefulSet {
-			problems.Addf("workloads."+name, `name a workload as "api", "deployment/api" or "statefulset/api"`)
+		if kind, _, ok := strings.Cut(name, "/"); ok && !slices.Contains([]string{"deployment", "statefulset", "rollout"}, kind) {
+			problems.Addf("workloads."+name, `name a workload as "api", "deployment/api", "statefulset/api" or "rollout/api"`)
 		}
 		most = max(most, s.Workloads[name])
 	}
@@ -59,8 +61,9 @@ func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem)
 type step struct {
 	Settings
 	clusters map[string]*cluster
-	// baseline is that of the move at hand.
+	// baseline and kept are those of the move at hand.
 	baseline baseline
+	kept     kept
 }
 
 func (step) Traits() actions.Traits {
@@ -69,8 +72,12 @@ func (step) Traits() actions.Traits {
 
 // want returns how many replicas of w the new site needs.
 func (s step) want(w workload) int {
-	for _, key := range []string{w.String(), w.meta.Name} {
-		if count, ok := s.Workloads[key]; ok {
+	if w.lentTo != "" {
+		return 0
+	}
+	for i, name := range w.names() {
+		// A zero for a Rollout's template only says to leave the template alone.
+		if count, ok := s.Workloads[name]; ok && (count > 0 || i < 2) {
 			return count
 		}
 	}
@@ -82,36 +89,55 @@ func (s step) want(w workload) int {
 
 // sight is a site's workloads.
 type sight struct {
+	listing
 	// managed are those of all that the step scales.
-	all, managed []workload
+	managed []workload
 	// absent names what the step expected and did not find.
 	absent []string
-	// blind is the refusal to list autoscalers. It is no reason to leave the site at zero.
-	blind error
+	// blind is the refusal to list autoscalers, and noKEDA any failure to list KEDA's. Neither is a reason to leave the site at zero.
+	blind, noKEDA error
+	onSchedule    bool
 }
 
-func (s step) survey(ctx context.Context, site string) (sight, error) {
-	var v sight
-	var autoscalers map[string]autoscaler
-	err := remote.Together(func() (err error) {
-		v.all, err = s.clusters[site].list(ctx, metav1.ListOptions{LabelSelector: s.Selector})
+// unread is a failure to list KEDA's objects that another attempt may get past.
+func (v sight) unread() error {
+	if v.noKEDA == nil || remote.Refused(v.noKEDA) {
+		return nil
+	}
+	return fmt.Errorf("listing KEDA's ScaledObjects: %w", v.noKEDA)
+}
+
+func (s step) survey(ctx context.Context, site string) (v sight, err error) {
+	c := s.clusters[site]
+	var scalers map[string]autoscaler
+	var scaled map[string]*scaledObject
+	err = remote.Together(func() (err error) {
+		v.listing, err = c.list(ctx, metav1.ListOptions{LabelSelector: s.Selector})
 		return err
 	}, func() (err error) {
-		if autoscalers, err = s.clusters[site].autoscalers(ctx); remote.Refused(err) {
-			v.blind, err = err, nil
+		if scalers, err = c.autoscalers(ctx); remote.Refused(err) {
+			v.blind = err
+		} else if err != nil {
+			return fmt.Errorf("listing autoscalers in %s at %s: %w", s.Namespace, site, err)
 		}
-		return err
+		return nil
+	}, func() error {
+		scaled, v.noKEDA = c.scaledObjects(ctx)
+		return nil
+	}, func() error {
+		v.onSchedule = c.onSchedule(ctx)
+		return nil
 	})
 	if err != nil {
-		return sight{}, fmt.Errorf("listing workloads in %s at %s: %w", s.Namespace, site, err)
+		return sight{}, err
 	}
 	for _, w := range v.all {
-		if w.autoscaler = autoscalers[w.String()]; s.want(w) > 0 {
+		if w.autoscaler, w.scaled = scalers[w.String()], scaled[w.String()]; s.want(w) > 0 {
 			v.managed = append(v.managed, w)
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Workloads)) {
-		if s.Workloads[name] > 0 && !slices.ContainsFunc(v.all, func(w workload) bool { return w.meta.Name == name || w.String() == name }) {
+		if s.Workloads[name] > 0 && !slices.ContainsFunc(v.all, func(w workload) bool { return w.lentTo == "" && slices.Contains(w.names(), name) }) {
 			v.absent = append(v.absent, name)
 		}
 	}
@@ -121,64 +147,49 @@ func (s step) survey(ctx context.Context, site string) (sight, error) {
 	return v, nil
 }
 
-// short returns the workloads whose count or floor is too low.
-func (s step) short(workloads []workload) []workload {
-	return slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool { return w.replicas >= s.want(w) && !w.autoscaler.below(s.want(w)) })
+// look is survey for the site that we go to, with what each workload lacks.
+func (s step) look(ctx context.Context, move actions.Move) (sight, error) {
+	to, err := s.survey(ctx, move.To)
+	s.decide(ctx, s.clusters[move.To], to)
+	return to, err
 }
 
-func (s step) describe(w workload) string {
-	text := fmt.Sprintf("%s/%s: %d -> %d", s.Namespace, w, w.replicas, max(w.replicas, s.want(w)))
-	if w.autoscaler.below(s.want(w)) {
-		text += fmt.Sprintf(", and the floor of its autoscaler %d -> %d", w.autoscaler.floor, s.want(w))
-	}
-	return text
-}
-
-// changes has the floor first: an autoscaler wakes as soon as the count leaves zero.
-func (s step) changes(w workload) []change {
-	return needed(w.autoscaler.raise(s.want(w)), w.change(values{Counts: counts{replicasField: new(max(w.replicas, s.want(w)))}}))
-}
-
-// raise sets the count even if what comes before it fails.
-func (s step) raise(ctx context.Context, c *cluster, w workload, dryRun bool) error {
-	var errs []error
-	for _, ch := range s.changes(w) {
-		errs = append(errs, c.patch(ctx, ch, dryRun))
-	}
-	slices.Reverse(errs) // The count's error decides whether to try again.
-	return errors.Join(errs...)
-}
-
-func (s step) cannotFind(absent []string, site string) string {
+func (s step) cannotFind(to sight, absent []string, site string) string {
 	where := "the namespace " + s.Namespace
 	if s.Selector != "" {
 		where += " with the selector " + s.Selector
 	}
-	return fmt.Sprintf("cannot find %s in %s at %s", strings.Join(absent, ", "), where, site)
+	text := fmt.Sprintf("cannot find %s in %s at %s", strings.Join(absent, ", "), where, site)
+	if to.noRollouts != nil {
+		text += " (nor look among Rollouts, without the " + grant + " of this release)"
+	}
+	return text
 }
 
 func (s step) Apply(ctx context.Context, move actions.Move) error {
 	s = s.during(move)
-	to, err := s.survey(ctx, move.To)
+	to, err := s.look(ctx, move)
 	if err != nil {
 		return err
 	}
-	short := s.short(to.managed)
 	var changes []change
-	for _, w := range short {
-		changes = append(changes, s.changes(w)...)
+	for _, w := range to.managed {
+		changes = append(changes, w.changes...)
+	}
+	if finding, ok := unswitched(to.managed); ok {
+		move.Note(actions.Note{Text: finding.Text, Warning: true})
 	}
 	if err := keep(move, changes); err != nil {
 		return err
 	}
-	note.Each(move, short, s.describe)
-	return remote.Each(short, func(_ int, w workload) error { return s.raise(ctx, s.clusters[move.To], w, false) })
+	note.Each(move, short(to.managed), s.describe)
+	return cmp.Or(remote.Each(short(to.managed), func(_ int, w workload) error { return s.clusters[move.To].raise(ctx, w, false) }), to.unread())
 }
 
 func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	s = s.during(move)
-	to, err := s.survey(ctx, move.To)
-	if err != nil {
+	to, err := s.look(ctx, move)
+	if err = cmp.Or(err, to.unread()); err != nil {
 		return "", err
 	}
 	if s.oneCluster(move, to) {
@@ -188,7 +199,7 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	ready := 0
 	for _, w := range to.managed {
 		ready += w.ready
-		if w.replicas < s.want(w) || w.ready < s.want(w) || w.autoscaler.below(s.want(w)) {
+		if len(w.changes) > 0 || w.ready < s.want(w) {
 			waiting = append(waiting, w)
 		}
 	}
@@ -196,7 +207,7 @@ func (s step) Verify(ctx context.Context, move actions.Move) (string, error) {
 		return "", fmt.Errorf("waiting for %s", strings.Join(s.waitingFor(ctx, move, waiting), ", "))
 	}
 	if len(to.absent) > 0 {
-		return "", actions.Permanent(fmt.Errorf("%s; deploy it there (any other workloads are ready)", s.cannotFind(to.absent, move.To)))
+		return "", actions.Permanent(fmt.Errorf("%s; deploy it there (any other workloads are ready)", s.cannotFind(to, to.absent, move.To)))
 	}
 	return fmt.Sprintf("every workload (%d) in %s is ready, with %d replicas in all", len(to.managed), s.Namespace, ready), nil
 }

@@ -17,9 +17,11 @@ import (
 )
 
 var (
-	deployments  = kube.Resource{Group: "apps", Version: "v1", Plural: "deployments", Kind: "Deployment"}
-	statefulSets = kube.Resource{Group: "apps", Version: "v1", Plural: "statefulsets", Kind: "StatefulSet"}
-	autoscalers  = kube.Resource{Group: "autoscaling", Version: "v2", Plural: "horizontalpodautoscalers", Kind: "HorizontalPodAutoscaler"}
+	deployments   = kube.Resource{Group: "apps", Version: "v1", Plural: "deployments", Kind: "Deployment"}
+	statefulSets  = kube.Resource{Group: "apps", Version: "v1", Plural: "statefulsets", Kind: "StatefulSet"}
+	autoscalers   = kube.Resource{Group: "autoscaling", Version: "v2", Plural: "horizontalpodautoscalers", Kind: "HorizontalPodAutoscaler"}
+	rollouts      = kube.Resource{Group: "argoproj.io", Version: "v1alpha1", Plural: "rollouts", Kind: "Rollout"}
+	scaledObjects = kube.Resource{Group: "keda.sh", Version: "v1alpha1", Plural: "scaledobjects", Kind: "ScaledObject"}
 )
 
 // replicasField is a workload's count. It is set through /scale, whose grant allows nothing else.
@@ -93,7 +95,9 @@ func steps[M ~map[string]*V, V any](from, to M) (words []string) {
 		return fmt.Sprint(*value)
 	}
 	for _, name := range slices.Sorted(maps.Keys(to)) {
-		words = append(words, name+" "+show(from[name])+" -> "+show(to[name]))
+		if before, after := show(from[name]), show(to[name]); before != after {
+			words = append(words, name+" "+before+" -> "+after)
+		}
 	}
 	return words
 }

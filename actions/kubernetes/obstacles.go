@@ -19,30 +19,20 @@ type obstacle struct {
 	doubt bool
 }
 
-// inquiry is what a cluster says beyond its workloads. A failover can do without any of it.
+// inquiry is what a cluster says of its pods. A failover can do without it.
 type inquiry struct {
 	pods     kube.Pods
-	scaled   map[string]scaledObject
 	unproven []string
 }
 
 func (s step) inquire(ctx context.Context, site string, workloads []workload) (q inquiry) {
-	c := s.clusters[site]
-	var noPods, noKEDA error
-	_ = remote.Together(func() error {
-		if slices.ContainsFunc(workloads, s.ailing) {
-			q.pods, noPods = c.namespace.Pods(ctx, "")
-		}
-		return nil
-	}, func() error {
-		q.scaled, noKEDA = c.scaledObjects(ctx)
-		return nil
-	})
-	if noPods != nil {
-		q.unproven = append(q.unproven, c.namespace.Unproven("that the pods which are not ready now will be", noPods))
+	if !slices.ContainsFunc(workloads, s.ailing) {
+		return q
 	}
-	if noKEDA != nil {
-		q.unproven = append(q.unproven, c.namespace.Unproven("that KEDA holds no workload down", noKEDA))
+	namespace := s.clusters[site].namespace
+	var err error
+	if q.pods, err = namespace.Pods(ctx, ""); err != nil {
+		q.unproven = []string{namespace.Unproven("that the pods which are not ready now will be", err)}
 	}
 	return q
 }
@@ -63,9 +53,15 @@ func (s step) obstacles(q inquiry, w workload) (found []obstacle) {
 			found = append(found, obstacle{"paused", "it is paused, and keeps no ReplicaSet that could start a pod", resume, false})
 		}
 	}
-	if o, ok := q.scaled[w.String()]; ok {
-		found = append(found, o.obstacle(s.want(w)))
-	} else if w.autoscaler.keda {
+	if w.invalid != "" {
+		found = append(found, obstacle{"invalid", "its controller does not accept it: " + w.invalid, "Correct the Rollout, or create what it refers to.", false})
+	}
+	for _, d := range w.denied {
+		if d.resource == scaledObjects {
+			found = append(found, w.scaled.obstacle(s.want(w), d))
+		}
+	}
+	if w.scaled == nil && w.autoscaler.keda {
 		found = append(found, obstacle{"keda", "it is scaled by KEDA, which may take it back to zero", "Give its ScaledObject a trigger that is active after a failover.", true})
 	}
 	if s.ailing(w) {
@@ -83,7 +79,7 @@ func (s step) obstacles(q inquiry, w workload) (found []obstacle) {
 func (s step) foresee(ctx context.Context, plan *actions.Plan, site string, managed []workload) {
 	var demands []kube.Demand
 	for _, w := range managed {
-		if more := s.want(w) - w.pods; more > 0 {
+		if more := s.want(w) - w.pods; more > 0 && len(w.template.Spec.Containers) > 0 {
 			demands = append(demands, w.demand(more))
 		}
 	}
@@ -144,6 +140,9 @@ func (s step) waitingFor(ctx context.Context, move actions.Move, workloads []wor
 	reasons := 3
 	for _, w := range workloads {
 		line := fmt.Sprintf("%s (%d of %d ready", w, w.ready, s.want(w))
+		if len(w.changes) > 0 && w.ready >= s.want(w) {
+			line += "; still to change " + w.changes[0].String()
+		}
 		if found := s.obstacles(q, w); len(found) > 0 && reasons > 0 {
 			reasons--
 			for _, o := range found {

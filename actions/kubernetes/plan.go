@@ -5,33 +5,44 @@ import (
 	"fmt"
 	"slices"
 
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/gitops"
 	"failover-monitor/actions/internal/setup"
 	"failover-monitor/internal/remote"
 )
 
 func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
 	s = s.during(move)
-	to, err := s.survey(ctx, move.To)
+	to, err := s.look(ctx, move)
 	if err != nil {
 		return actions.Plan{}, err
 	}
 	var plan actions.Plan
 	for _, w := range to.managed {
-		if len(s.short([]workload{w})) > 0 {
+		if len(w.changes) > 0 {
 			plan.Changes = append(plan.Changes, s.describe(w))
 		} else {
 			plan.Facts = append(plan.Facts, fmt.Sprintf("%s/%s: %d already", s.Namespace, w, w.replicas))
 		}
 	}
+	if finding, ok := unswitched(to.managed); ok {
+		plan.Findings = append(plan.Findings, finding)
+	}
+	for _, w := range to.all {
+		if w.lentTo != "" {
+			plan.Facts = append(plan.Facts, fmt.Sprintf("%s/%s: left alone, as the template of %s", s.Namespace, w, w.lentTo))
+		}
+	}
 	for _, name := range to.absent {
 		plan.Findings = append(plan.Findings, actions.Finding{
-			Cause: "absent/" + name, Text: s.cannotFind([]string{name}, move.To), Cure: "Deploy it there with zero replicas, or correct the step.",
+			Cause: "absent/" + name, Text: s.cannotFind(to, []string{name}, move.To), Cure: "Deploy it there with zero replicas, or correct the step.",
 		})
 	}
 	applyGrant := "Apply " + grant + " at " + move.To + "."
-	err = remote.Each(s.short(to.managed), func(_ int, w workload) error {
-		return s.raise(ctx, s.clusters[move.To], w, true)
+	err = remote.Each(short(to.managed), func(_ int, w workload) error {
+		return s.clusters[move.To].raise(ctx, w, true)
 	})
 	if remote.Refused(err) {
 		plan.Findings, err = append(plan.Findings, actions.Finding{Cause: "may-not-scale", Text: err.Error(), Cure: applyGrant}), nil
@@ -42,6 +53,7 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	}
 	if setup.Rehearsed(move) {
 		s.foresee(ctx, &plan, move.To, to.managed)
+		s.reverts(ctx, &plan, s.clusters[move.To], to)
 	}
 	same := s.oneCluster(move, to)
 	if move.Survey {
@@ -92,13 +104,39 @@ func (s step) drift(move actions.Move, active, standby []workload) (findings []a
 	return findings
 }
 
+// reverts adds to plan the changes that a tool would take back from Git, and what could not be seen.
+func (s step) reverts(ctx context.Context, plan *actions.Plan, c *cluster, to sight) {
+	var objects []gitops.Object
+	for _, w := range to.managed {
+		for _, ch := range w.changes {
+			if o, last := ch.inGit(), len(objects)-1; last >= 0 && objects[last].String() == o.String() {
+				objects[last].Fields = append(objects[last].Fields, o.Fields...)
+			} else {
+				objects = append(objects, o)
+			}
+		}
+	}
+	s.Check(ctx, c.client, plan, objects...)
+	if to.noKEDA != nil {
+		plan.Unproven = append(plan.Unproven, c.namespace.Unproven("that KEDA holds no workload down", to.noKEDA))
+	}
+	if to.noRollouts != nil {
+		plan.Unproven = append(plan.Unproven, c.namespace.Unproven("that there is no Argo Rollout to scale", to.noRollouts))
+	}
+}
+
 // rivals finds controllers that may undo a scale-up.
 func rivals(site string, managed []workload) (findings []actions.Finding) {
 	for _, w := range managed {
-		if w.controller != "" {
-			findings = append(findings, warning("managed/"+w.String(), fmt.Sprintf("%s at %s is managed by %s, which may undo a scale-up", w, site, w.controller),
-				"Leave replicas out of its manifest, or have the controller ignore that field."))
+		var rival, cure string
+		if owner := metav1.GetControllerOfNoCopy(&w.meta); owner != nil {
+			rival, cure = owner.Kind+" "+owner.Name, "Leave replicas out of its manifest, or have the controller ignore that field."
+		} else if i := slices.IndexFunc(w.denied, func(d denial) bool { return d.to.Annotations[excluded] != nil }); i >= 0 {
+			rival, cure = "kube-downscaler", "To let a run exclude it, "+w.denied[i].cure()+"."
+		} else {
+			continue
 		}
+		findings = append(findings, warning("managed/"+w.String(), fmt.Sprintf("%s at %s is managed by %s, which may undo a scale-up", w, site, rival), cure))
 	}
 	return findings
 }

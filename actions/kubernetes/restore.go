@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/actions/internal/gitops"
+	"failover-monitor/actions/internal/kube"
 	"failover-monitor/actions/internal/note"
 	"failover-monitor/internal/remote"
 )
@@ -85,13 +87,20 @@ func (r restorer) survey(ctx context.Context, move actions.Move) (u undoing, err
 	return u, nil
 }
 
-// add takes nothing away from the site that has the traffic.
+// add takes nothing away from the site that has the traffic. There it only lets Flux and the downscaler back in.
 func (u *undoing) add(at *cluster, o object, was values, standby bool) {
-	var parts [3]values
+	parts := [3]values{scalerStage: {Annotations: kube.Annotations{}}, switchStage: {Annotations: kube.Annotations{}}}
 	if _, isWorkload := o.counts[replicasField]; standby && isWorkload {
 		parts[countStage].Counts = was.Counts
 	} else if standby {
 		parts[scalerStage].Counts = was.Counts
+	}
+	for name, value := range was.Annotations {
+		if gitops.IsSwitch(name) || name == excluded || (standby && name == downscaled) {
+			parts[switchStage].Annotations[name] = value
+		} else if standby {
+			parts[scalerStage].Annotations[name] = value
+		}
 	}
 	for stage, part := range parts {
 		for _, c := range needed(o.change(part)) {

@@ -1,7 +1,6 @@
 package kubernetes
 
 import (
-	"maps"
 	"slices"
 	"strings"
 
@@ -12,12 +11,7 @@ import (
 	"failover-monitor/actions/internal/kube"
 )
 
-const (
-	deployment  = "deployment"
-	statefulSet = "statefulset"
-)
-
-// workload is a Deployment or a StatefulSet.
+// workload is a Deployment, a StatefulSet or a Rollout.
 type workload struct {
 	object
 	// replicas is how many pods it asks for, and pods how many exist.
@@ -30,14 +24,28 @@ type workload struct {
 	// paused, rolledOut and refusal are a Deployment's. One that has rolled out keeps a ReplicaSet.
 	paused, rolledOut bool
 	refusal           string
-	// controller names whatever else manages the workload.
-	controller string
-	// autoscaler is the zero value if there is none.
+	// borrows names the Deployment that is a Rollout's template, and lentTo is that Deployment's Rollout.
+	borrows, lentTo string
+	// invalid is what a Rollout's controller finds wrong with it.
+	invalid string
+	// autoscaler and scaled are the zero value if there is none.
 	autoscaler autoscaler
+	scaled     *scaledObject
+	// changes are what it lacks, in their order.
+	changes []change
+	denied  []denial
+}
+
+// names returns those that the settings may know it by: its own two, and then its template's.
+func (w workload) names() []string {
+	if w.borrows == "" {
+		return []string{w.String(), w.meta.Name}
+	}
+	return []string{w.String(), w.meta.Name, key(deployments.Kind, w.borrows), w.borrows}
 }
 
 func newWorkload(resource kube.Resource, meta metav1.ObjectMeta, replicas *int32, observed int64, ready int32) workload {
-	w := workload{replicas: 1, deleting: meta.DeletionTimestamp != nil, controller: controller(meta)}
+	w := workload{replicas: 1, deleting: meta.DeletionTimestamp != nil}
 	if replicas != nil {
 		w.replicas = int(*replicas)
 	}
@@ -71,23 +79,6 @@ func fromStatefulSet(s appsv1.StatefulSet) workload {
 		}})
 	}
 	return w
-}
-
-func controller(meta metav1.ObjectMeta) string {
-	if owner := metav1.GetControllerOfNoCopy(&meta); owner != nil {
-		return owner.Kind + " " + owner.Name
-	}
-	for _, key := range slices.Concat(slices.Sorted(maps.Keys(meta.Labels)), slices.Sorted(maps.Keys(meta.Annotations))) {
-		switch {
-		case strings.HasPrefix(key, "argocd.argoproj.io/"):
-			return "Argo CD"
-		case strings.Contains(key, ".toolkit.fluxcd.io/"):
-			return "Flux"
-		case key == "downscaler/original-replicas":
-			return "kube-downscaler"
-		}
-	}
-	return ""
 }
 
 func (w workload) images() string {

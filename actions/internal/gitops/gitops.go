@@ -2,7 +2,7 @@
 package gitops
 
 import (
-	"encoding/json"
+	"context"
 	"slices"
 	"strings"
 
@@ -11,10 +11,12 @@ import (
 	"failover-monitor/actions/internal/kube"
 )
 
-// Settings is the key of every step that changes an object which may be in Git.
+// Settings are the keys of every step that changes an object which may be in Git.
 type Settings struct {
 	// Suspend lets a run tell the tool to leave the object alone, where the object has a switch for that.
 	Suspend bool `toml:"suspend_gitops"`
+	// ArgoNamespace is where Argo CD keeps its Applications, if not in "argocd".
+	ArgoNamespace string `toml:"argocd_namespace"`
 }
 
 // Object is a live object, and what a step would change in it.
@@ -27,78 +29,101 @@ type Object struct {
 	Harm string
 }
 
+func (o Object) String() string { return strings.ToLower(o.Resource.Kind) + "/" + o.Meta.Name }
+
 // Field is one that a step changes.
 type Field struct {
 	// Path leads to it through objects, as in {"spec", "replicas"}.
 	Path []string
 	// Default is true if its value is the one that the server gives to a manifest without it.
 	Default bool
+	// Removed is true if the step removes it. No manager then owns it.
+	Removed bool
+}
+
+// pointer returns the path as RFC 6901 writes it.
+func (f Field) pointer() (pointer string) {
+	for _, key := range f.Path {
+		pointer += "/" + strings.NewReplacer("~", "~0", "/", "~1").Replace(key)
+	}
+	return pointer
+}
+
+// under reports whether one of the pointers leads to f, or to what holds it.
+func (f Field) under(pointers []string) bool {
+	return slices.ContainsFunc(pointers, func(p string) bool { return strings.HasPrefix(f.pointer()+"/", p+"/") })
+}
+
+// tool is one that applies objects from Git.
+type tool struct {
+	name string
+	// owner is the resource that tells it what to apply.
+	owner kube.Resource
+	// managers are its names in managedFields.
+	managers []string
+	// off is the annotation that, set to Disabled on a live object, stops it. It is empty if there is none.
+	off string
+	// read returns an owner's policy.
+	read func(ctx context.Context, c kube.Client, from source) (policy, error)
+	// lines words what makes an owner leave some fields alone.
+	lines func(o Object, pointers string) string
+}
+
+// source is the owner that applies an object.
+type source struct {
+	*tool
+	namespace, name string
+}
+
+func (s source) String() string {
+	return s.tool.name + "'s " + s.owner.Kind + " " + s.namespace + "/" + s.name
+}
+
+// policy says what an owner does when a field that is in Git changes.
+type policy interface {
+	judge(o Object, f Field) verdict
+}
+
+// verdict is the zero value if the change stays.
+type verdict struct {
+	// when it would be reverted, as in "within seconds".
+	when string
+	// unless names an event that would revert it all the same.
+	unless string
+	// edit names the place for the cure, if that is not the owner.
+	edit string
+}
+
+// sources returns the owners that apply o and have not been switched off.
+func (s Settings) sources(o Object) []source {
+	return slices.DeleteFunc(append(fluxSources(o), s.argoSources(o)...), func(from source) bool { return from.off != "" && marked(o.Meta, from.off, Disabled) })
+}
+
+// Disabled is the value of a switch that is set.
+const Disabled = "disabled"
+
+// IsSwitch reports whether an annotation is one that Switch sets.
+func IsSwitch(annotation string) bool {
+	return annotation == kustomization.off || annotation == helmRelease.off
 }
 
 // Switch returns the annotations that stop the object's tool from reverting it, and those that undo them. Both are empty unless
 // the key is set and the switch is needed and off. A step keeps undo durably, and then sends set before or with its change.
 func (s Settings) Switch(o Object) (set, undo kube.Annotations) {
-	if !s.Suspend || o.Meta.Labels[kustomizeGroup+"/name"] == "" || unreconciled(o.Meta) {
+	if !s.Suspend {
 		return nil, nil
 	}
-	if !slices.ContainsFunc(o.Fields, func(f Field) bool { return declares(o.Meta, kustomizeManager, f) != no }) {
-		return nil, nil
-	}
-	undo = kube.Annotations{reconcileKey: nil}
-	if was, ok := o.Meta.Annotations[reconcileKey]; ok {
-		undo[reconcileKey] = &was
-	}
-	return kube.Annotations{reconcileKey: new(disabled)}, undo
-}
-
-const (
-	kustomizeGroup   = "kustomize.toolkit.fluxcd.io"
-	kustomizeManager = "kustomize-controller"
-	reconcileKey     = kustomizeGroup + "/reconcile"
-	disabled         = "disabled"
-)
-
-func unreconciled(meta metav1.ObjectMeta) bool { return marked(meta, reconcileKey, disabled) }
-
-// marked reads a switch as Flux does.
-func marked(meta metav1.ObjectMeta, key, value string) bool {
-	return strings.EqualFold(meta.Labels[key], value) || strings.EqualFold(meta.Annotations[key], value)
-}
-
-// answer is whether a field is in Git.
-type answer int
-
-const (
-	no answer = iota
-	perhaps
-	yes
-)
-
-// declares reports whether the manifest that a manager last applied has the field.
-func declares(meta metav1.ObjectMeta, manager string, f Field) answer {
-	var updates, ours bool
-	for _, entry := range meta.ManagedFields {
-		owns := entry.FieldsV1 != nil && has(entry.FieldsV1.GetRawBytes(), "f:", f.Path)
-		if owns && entry.Manager == manager && entry.Operation == metav1.ManagedFieldsOperationApply {
-			return yes
+	for _, from := range s.sources(o) {
+		if from.off == "" || !slices.ContainsFunc(o.Fields, func(f Field) bool { return from.declares(o.Meta, f) != no }) {
+			continue
 		}
-		updates = updates || (owns && entry.Manager == manager)
-		ours = ours || (owns && entry.Manager == kube.Manager)
-	}
-	if updates || ours {
-		return perhaps
-	}
-	return no
-}
-
-// has reports whether a JSON document has something at a path, whose keys have a prefix there.
-func has(document json.RawMessage, prefix string, path []string) bool {
-	for _, key := range path {
-		var members map[string]json.RawMessage
-		if json.Unmarshal(document, &members) != nil || members[prefix+key] == nil {
-			return false
+		if set == nil {
+			set, undo = kube.Annotations{}, kube.Annotations{}
 		}
-		document = members[prefix+key]
+		set[from.off], undo[from.off] = new(Disabled), nil
+		if was, ok := o.Meta.Annotations[from.off]; ok {
+			undo[from.off] = &was
+		}
 	}
-	return true
+	return set, undo
 }

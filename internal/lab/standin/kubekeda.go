@@ -1,6 +1,8 @@
 package standin
 
 import (
+	"cmp"
+	"errors"
 	"net/http"
 	"slices"
 	"strconv"
@@ -35,6 +37,35 @@ func (s ScaledObject) settle(replicas int32) int32 {
 	return replicas
 }
 
+// patchScaledObject refuses what KEDA's webhook refuses.
+func (k *Kubernetes) patchScaledObject(w http.ResponseWriter, r *http.Request) {
+	resource, name := schema.GroupResource{Group: "keda.sh", Resource: "scaledobjects"}, r.PathValue("name")
+	i := slices.IndexFunc(k.workloads, func(w *Workload) bool { return w.Name == name && w.ScaledObject != nil })
+	if i < 0 {
+		fail(w, apierrors.NewNotFound(resource, name))
+		return
+	}
+	workload := k.workloads[i]
+	next := *workload.ScaledObject
+	for _, count := range []**int32{&next.Min, &next.Max, &next.Idle} { // The decoder writes through them.
+		if *count != nil {
+			*count = new(**count)
+		}
+	}
+	var ok bool
+	if next.Annotations, ok = readPatch(w, r, workload.uid+"-keda", next.Annotations, &next); !ok {
+		return
+	}
+	if floor := *cmp.Or(next.Min, new(int32(0))); floor > *cmp.Or(next.Max, new(int32(100))) || (next.Idle != nil && *next.Idle >= floor) {
+		fail(w, apierrors.NewForbidden(resource, name, errors.New("admission webhook denied the request: the replica counts are out of order")))
+		return
+	}
+	if !r.URL.Query().Has("dryRun") {
+		workload.ScaledObject = &next
+	}
+	writeJSON(w, http.StatusOK, metav1.TypeMeta{Kind: "ScaledObject", APIVersion: "keda.sh/v1alpha1"})
+}
+
 func (k *Kubernetes) scaledObjects(w http.ResponseWriter, _ *http.Request) {
 	type item struct {
 		Metadata metav1.ObjectMeta `json:"metadata"`
@@ -51,7 +82,7 @@ func (k *Kubernetes) scaledObjects(w http.ResponseWriter, _ *http.Request) {
 	var items []item
 	for _, workload := range k.workloads {
 		if s := workload.ScaledObject; s != nil {
-			it := item{Metadata: metav1.ObjectMeta{Name: workload.Name, Annotations: s.Annotations}}
+			it := item{Metadata: metav1.ObjectMeta{Name: workload.Name, Namespace: Namespace, UID: workload.uid + "-keda", Annotations: s.Annotations}}
 			it.Spec.ScaledObject, it.Spec.Target = *s, map[string]string{"name": workload.Name}
 			if workload.Resource != "deployments" {
 				it.Spec.Target["kind"] = kindOf[workload.Resource]

@@ -93,7 +93,7 @@ func writeTable(w http.ResponseWriter, r *http.Request, workloads []*Workload) b
 func (w *Workload) autoscaler() autoscalingv2.HorizontalPodAutoscaler {
 	return autoscalingv2.HorizontalPodAutoscaler{
 		TypeMeta:   metav1.TypeMeta{Kind: "HorizontalPodAutoscaler", APIVersion: "autoscaling/v2"},
-		ObjectMeta: metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, UID: w.uid + "-autoscaler", Labels: w.Labels},
+		ObjectMeta: metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, UID: w.uid + "-autoscaler", Labels: w.Labels, Annotations: w.autoscalerAnnotations},
 		Spec: autoscalingv2.HorizontalPodAutoscalerSpec{
 			ScaleTargetRef: autoscalingv2.CrossVersionObjectReference{Kind: kindOf[w.Resource], Name: w.Name},
 			MinReplicas:    new(w.AutoscalerFloor), MaxReplicas: max(w.AutoscalerFloor, w.AutoscalerCeiling),
@@ -117,12 +117,16 @@ func (k *Kubernetes) patchAutoscaler(w http.ResponseWriter, r *http.Request) {
 			continue
 		}
 		a := workload.autoscaler()
-		if json.NewDecoder(r.Body).Decode(&a) != nil || *a.Spec.MinReplicas < 1 || *a.Spec.MinReplicas > a.Spec.MaxReplicas {
+		var ok bool
+		if a.Annotations, ok = readPatch(w, r, a.UID, a.Annotations, &a.Spec); !ok {
+			return
+		}
+		if *a.Spec.MinReplicas < 1 || *a.Spec.MinReplicas > a.Spec.MaxReplicas {
 			fail(w, apierrors.NewBadRequest("spec.minReplicas must be from 1 to spec.maxReplicas"))
 			return
 		}
 		if !r.URL.Query().Has("dryRun") {
-			workload.AutoscalerFloor, workload.AutoscalerCeiling = *a.Spec.MinReplicas, a.Spec.MaxReplicas
+			workload.AutoscalerFloor, workload.AutoscalerCeiling, workload.autoscalerAnnotations = *a.Spec.MinReplicas, a.Spec.MaxReplicas, a.Annotations
 		}
 		writeJSON(w, http.StatusOK, a)
 		return

@@ -125,7 +125,8 @@ func (k *Kubernetes) core() {
 	const path = "/api/v1/namespaces/{namespace}"
 	k.mux.HandleFunc("GET "+path, k.authorize("", "get", "namespaces", func(w http.ResponseWriter, _ *http.Request) {
 		writeJSON(w, http.StatusOK, corev1.Namespace{TypeMeta: metav1.TypeMeta{Kind: "Namespace", APIVersion: "v1"}, ObjectMeta: metav1.ObjectMeta{
-			Name: Namespace, UID: k.uid("namespaces", Namespace), Labels: map[string]string{"pod-security.kubernetes.io/enforce": cmp.Or(k.admission.Enforce, "privileged")},
+			Name: Namespace, UID: k.uid("namespaces", Namespace), Annotations: k.annotations,
+			Labels: map[string]string{"pod-security.kubernetes.io/enforce": cmp.Or(k.admission.Enforce, "privileged")},
 		}})
 	}))
 	k.mux.HandleFunc("GET "+path+"/{resource}", k.authorize("", "list", "", k.listCore))

@@ -40,6 +40,8 @@ type Kubernetes struct {
 	cronJobs  map[string]batchv1.CronJob
 	admission Admission
 	stalls    map[string]corev1.ContainerStateWaiting
+	// annotations are those of Namespace.
+	annotations map[string]string
 	// id makes the UIDs of its objects its own.
 	id string
 }
@@ -67,6 +69,8 @@ type Workload struct {
 	Resources      corev1.ResourceRequirements
 	ServiceAccount string
 	ScaledObject   *ScaledObject
+	// ManagedFields stay as they are given.
+	ManagedFields []metav1.ManagedFieldsEntry
 
 	uid types.UID
 	// pods is how many exist, and refusal why there are no more.
@@ -76,6 +80,8 @@ type Workload struct {
 	generation  int64
 	scaledAt    time.Time
 	readyBefore int32
+
+	autoscalerAnnotations map[string]string
 }
 
 // UID returns the one that the cluster gave it.
@@ -99,12 +105,14 @@ func NewKubernetes(monitorToken, adminToken string) *Kubernetes {
 	k.core()
 	k.mux.HandleFunc("POST /apis/authorization.k8s.io/v1/selfsubjectaccessreviews", k.review)
 	k.mux.HandleFunc("GET /apis/keda.sh/v1alpha1/namespaces/{namespace}/{resource}", k.authorize("keda.sh", "list", "", k.scaledObjects))
+	k.mux.HandleFunc("PATCH /apis/keda.sh/v1alpha1/namespaces/{namespace}/{resource}/{name}", k.authorize("keda.sh", "patch", "", k.patchScaledObject))
 	k.batch()
 	k.custom()
 	k.discovery()
 	const apps = "/apis/apps/v1/namespaces/{namespace}/{resource}"
 	k.mux.HandleFunc("GET "+apps, k.authorize("apps", "list", "", k.list))
 	k.mux.HandleFunc("GET "+apps+"/{name}", k.authorize("apps", "get", "", k.one(k.get)))
+	k.mux.HandleFunc("PATCH "+apps+"/{name}", k.authorize("apps", "patch", "", k.one(k.annotate)))
 	for method, verb := range map[string]string{"GET": "get", "PATCH": "patch", "PUT": "update"} {
 		k.mux.HandleFunc(method+" "+apps+"/{name}/scale", k.authorize("apps", verb, "/scale", k.one(k.scale)))
 	}
@@ -223,7 +231,7 @@ func (w Workload) meta() metav1.ObjectMeta {
 	// The version moves with the status too, as the real one does.
 	version := strconv.FormatInt(w.generation*1000+int64(w.Ready()), 10)
 	meta := metav1.ObjectMeta{Name: w.Name, Namespace: Namespace, UID: w.uid, Labels: w.Labels, Generation: w.generation, ResourceVersion: version}
-	meta.Annotations = map[string]string{}
+	meta.Annotations, meta.ManagedFields = map[string]string{}, w.ManagedFields
 	maps.Copy(meta.Annotations, w.Annotations)
 	if w.Resource == "deployments" && !w.Unborn {
 		meta.Annotations["deployment.kubernetes.io/revision"] = "1"
