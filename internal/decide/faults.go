@@ -220,7 +220,7 @@ func (c scene) primaryUnreadable() string {
 		return ""
 	case !db.Reached:
 		return fmt.Sprintf("%s is unreachable (%s).", subject, db.Error)
-	case !db.Replica && db.Unfenceable != "":
+	case !db.Replica && db.Unfenceable != "" && !db.Hosted:
 		return fmt.Sprintf("%s could not be fenced: %s.", subject, db.Unfenceable)
 	}
 	return ""

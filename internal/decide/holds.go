@@ -17,6 +17,14 @@ func (v Verdict) override() string {
 
 const cureStreaming = "Stop or power off the old primary, and the hold lifts by itself. "
 
+// cureAlive is that, unless the primary cannot be stopped.
+func cureAlive(primary Database) string {
+	if primary.Hosted {
+		return "Stop the old primary's clients first, as by its security groups. "
+	}
+	return cureStreaming
+}
+
 // holds returns what would stop a failover from the active site now, in the order of Holds.
 func holds(s Settings, st State, r Round, view sight, v Verdict) []Finding {
 	override := v.override()
@@ -48,7 +56,7 @@ func holds(s Settings, st State, r Round, view sight, v Verdict) []Finding {
 	}
 	add(StandbyNotReady, unleasable(r.Standby), "Repair that guard, or stop it: one that is not running holds nothing. "+override)
 	if !s.PromoteWhileStreaming && !r.PowerFence {
-		add(StillStreaming, stillAlive(r, v), cureStreaming+override)
+		add(StillStreaming, stillAlive(r, v), cureAlive(r.Active.Database)+override)
 	}
 	add(DataLoss, tooMuchLoss(s, r, v.Loss), "Restore replication, or accept the loss. "+override)
 	return found

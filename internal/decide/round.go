@@ -105,6 +105,8 @@ type Database struct {
 	Stranded bool
 	// Unfenceable says why a fence could not be relied on to stop the server's commits, or is empty.
 	Unfenceable string
+	// Hosted is true if the server is of a service that has no fence at all, so that nobody can mend that.
+	Hosted bool
 	// Unpromotable says why promoting the server would not give a database that commits, or is empty.
 	Unpromotable string
 }

@@ -14,7 +14,7 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 		return actions.Plan{}, err
 	}
 	defer target.Close()
-	if move.Survey {
+	if move.Survey && to.host == nil {
 		if state, err = tryAlter(ctx, target, state); err != nil {
 			return actions.Plan{}, err
 		}

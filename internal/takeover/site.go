@@ -21,6 +21,9 @@ type Site struct {
 	manager Manager
 	other   *Site
 
+	// host is set for a server that cannot be fenced at all.
+	host Host
+
 	// neighbours holds a *pg.Server for each other address that the site's servers have led to.
 	neighbours sync.Map
 	// relayed is true while the server is known to stream from a replica, and lost while its last sample failed.
@@ -44,6 +47,9 @@ func (s *Site) Sample(ctx context.Context) decide.Database {
 func (s *Site) Warm(ctx context.Context) { s.server.Warm(ctx) }
 
 func (s *Site) read(ctx context.Context) (*pg.Session, pg.State, error) {
+	if s.host != nil {
+		return s.readHosted(ctx)
+	}
 	if s.manager != nil {
 		return s.readLeader(ctx)
 	}
@@ -82,6 +88,9 @@ func (s *Site) fence(ctx context.Context) (pg.State, uint64, error) {
 	if state.Replica {
 		return state, 0, fmt.Errorf("cannot fence the database at %s: it is a replica", s.name)
 	}
+	if s.host != nil {
+		return state, state.Position, fmt.Errorf("cannot fence the database at %s: %w", s.name, unfenced(state.Unfenceable))
+	}
 	position, err := session.Fence(ctx)
 	if err != nil {
 		err = fmt.Errorf("cannot fence the database at %s: %w", s.name, err)
@@ -110,6 +119,9 @@ func (s *Site) Unfence(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	defer session.Close()
+	if s.host != nil {
+		return false, nil
+	}
 	lifted, err := session.Unfence(ctx)
 	if err != nil || s.manager == nil {
 		return lifted, err

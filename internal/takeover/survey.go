@@ -76,7 +76,7 @@ func (s step) survey(ctx context.Context, move actions.Move, target *pg.Session,
 	const cure = "Apply grants/postgres.sql, move the setting to postgresql.conf, or make postgresql.auto.conf writable."
 	add := func(findings ...actions.Finding) { plan.Findings = append(plan.Findings, findings...) }
 	limits := func(site string, state pg.State) {
-		if fixed := state.Fixed(); len(fixed) > 0 {
+		if fixed := state.Fixed(); len(fixed) > 0 && !state.Hosted {
 			add(warning("partial-fence/"+site, cure, "a fence at %s would not be whole: %s", site, strings.Join(fixed, "; ")))
 		}
 	}

@@ -11,7 +11,7 @@ import (
 
 // AWS stands in for RDS, Global Accelerator and Route 53, in every region at one address.
 // It reads the key, the region and the service from a request's signature, which it does not
-// verify, and allows only the actions in grants/aws.json.
+// verify, and allows only the actions in grants/aws.json, unless it is given another grant.
 type AWS struct {
 	Service
 	accessKey string
@@ -21,7 +21,9 @@ type AWS struct {
 	expired   []string
 
 	global GlobalCluster
-	groups map[string]*endpointGroup
+	// instances is by region and name.
+	instances map[string]*Instance
+	groups    map[string]*endpointGroup
 	// disabled is true if the accelerator is.
 	disabled bool
 	hosted   hostedZone
@@ -38,17 +40,13 @@ type awsCall struct {
 
 // NewAWS returns an account with nothing in it.
 func NewAWS(accessKey string) *AWS {
-	a := &AWS{accessKey: accessKey, groups: map[string]*endpointGroup{}}
-	var policy struct{ Statement []struct{ Action []string } }
-	if err := json.Unmarshal(grant("aws.json"), &policy); err != nil {
-		panic(err)
-	}
-	for _, statement := range policy.Statement {
-		a.allowed = append(a.allowed, statement.Action...)
-	}
+	a := &AWS{accessKey: accessKey, groups: map[string]*endpointGroup{}, instances: map[string]*Instance{}}
+	a.Grant("aws.json")
 	a.mux.HandleFunc("POST /{$}", func(w http.ResponseWriter, r *http.Request) {
 		if action, ok := strings.CutPrefix(r.Header.Get("X-Amz-Target"), "GlobalAccelerator_V20180706."); ok {
 			a.authorize("globalaccelerator", action, func(c awsCall) { a.accelerator(c, action) })(w, r)
+		} else if r.FormValue("DBInstanceIdentifier") != "" {
+			a.authorize("rds", r.FormValue("Action"), a.instance)(w, r)
 		} else {
 			a.authorize("rds", r.FormValue("Action"), a.rds)(w, r)
 		}
@@ -59,6 +57,20 @@ func NewAWS(accessKey string) *AWS {
 	a.mux.Handle("POST"+zone+"rrset", a.authorize("route53", "ChangeResourceRecordSets", a.inZone(a.changeSets)))
 	a.mux.Handle("GET /2013-04-01/change/{id}", a.authorize("route53", "GetChange", a.getChange))
 	return a
+}
+
+// Grant replaces the policy with one that the project ships.
+func (a *AWS) Grant(file string) {
+	var policy struct{ Statement []struct{ Action []string } }
+	if err := json.Unmarshal(grant(file), &policy); err != nil {
+		panic(err)
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.allowed = nil
+	for _, statement := range policy.Statement {
+		a.allowed = append(a.allowed, statement.Action...)
+	}
 }
 
 // Lose makes every call to a region fail.
