@@ -1,6 +1,7 @@
 package rescue
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -13,10 +14,12 @@ type loss struct {
 	fork wal.LSN
 	// span runs from the first place where any of them can have written.
 	span wal.Span
+	// mended is the end of the log's last gap, if it has any.
+	mended wal.LSN
 	// xids has their subtransactions too. They lie from oldest to newest, on a circle.
 	xids           set[uint32]
 	oldest, newest uint32
-	// If early is set, those before horizon may have written in WAL that is gone.
+	// early is set if some may have written in WAL that is gone, as those before horizon may.
 	early   bool
 	horizon uint32
 	// undecided were prepared after the fork, and neither committed nor rolled back.
@@ -66,22 +69,26 @@ func findLoss(ctx context.Context, job Job) (*loss, error) {
 	l.span.To = end
 	for _, gap := range gaps {
 		l.lack("the WAL from %s to %s is gone or damaged, so what committed there is unknown", gap.From, gap.To)
+		l.mended = gap.To
 	}
 	if n := l.undecided.size(); n > 0 {
 		l.lack("%s prepared after the fork and never decided; see pg_prepared_xacts in the old data folder", count(n, "transaction was", "transactions were"))
 	}
 	l.addShared(ctx, job, shared)
-	if len(l.xids) == 0 || marked && !precedes(l.oldest, l.horizon) {
+	if len(l.xids) == 0 {
 		return l, ctx.Err()
 	}
-	var found bool
-	if l.span.From, found, err = log.Back(ctx, fork, mark); !found {
-		if l.early = true; !marked {
-			l.horizon = l.newest + 1
-		}
-		l.lack("a transaction may have begun before the oldest WAL that is left, so its deletes cannot all be counted; every table is searched for its rows")
+	found := marked && !precedes(l.oldest, l.horizon)
+	if !found {
+		l.span.From, found, err = log.Back(ctx, fork, mark)
 	}
-	return l, err
+	if l.early = !found || len(gaps) > 0; l.early {
+		l.lack("a transaction may have written in WAL that is gone: every table is searched for its rows, but its deletes cannot all be counted")
+	}
+	if !marked {
+		l.horizon = l.newest + 1
+	}
+	return l, cmp.Or(err, ctx.Err())
 }
 
 func (l *loss) add(outcome wal.Outcome) {

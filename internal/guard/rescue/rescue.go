@@ -94,9 +94,9 @@ func survey(ctx context.Context, job Job) (*loss, *tally, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("cannot read the old primary's WAL: %w", err)
 	}
-	t, err := l.tally(ctx, func(w *work, _ *wal.Record, c wal.Change) bool {
+	t, err := l.tally(ctx, func(w *work, _ *wal.Record, c wal.Change) (bool, error) {
 		w.apply(c, false)
-		return true
+		return true, nil
 	})
 	if err != nil {
 		return nil, nil, fmt.Errorf("cannot read the old primary's WAL: %w", err)

@@ -19,7 +19,8 @@ SELECT set_config(name, value, false) FROM (VALUES
 	('DateStyle', 'ISO, YMD'), ('IntervalStyle', 'postgres'), ('TimeZone', 'UTC'), ('extra_float_digits', '3'), ('bytea_output', 'hex'),
 	('row_security', 'off'), ('default_transaction_isolation', 'read committed'), ('session_replication_role', 'replica'),
 	('lock_timeout', '1s'), ('idle_session_timeout', '0'), ('idle_in_transaction_session_timeout', '0'), ('transaction_timeout', '0'),
-	('exit_on_error', 'off'), ('quote_all_identifiers', 'off'), ('enable_tidscan', 'on'), ('jit', 'off'), ('max_parallel_workers_per_gather', '0'),
+	('exit_on_error', 'off'), ('quote_all_identifiers', 'off'), ('enable_tidscan', 'on'), ('enable_indexscan', 'on'), ('enable_seqscan', 'off'),
+	('jit', 'off'), ('max_parallel_workers_per_gather', '0'),
 	('log_min_messages', 'panic'), ('log_min_error_statement', 'panic'), ('log_statement', 'none'), ('log_min_duration_statement', '-1'),
 	('log_min_duration_sample', '-1'), ('log_transaction_sample_rate', '0'), ('debug_print_parse', 'off'), ('debug_print_rewritten', 'off'),
 	('debug_print_plan', 'off'), ('pgaudit.log', 'none'), ('auto_explain.log_min_duration', '-1'), ('pg_stat_statements.track', 'none')
@@ -60,8 +61,10 @@ func (s session) query(ctx context.Context, sql string) (rows [][]string, err er
 // It has only the error's code, because the text may quote a row.
 type refusal string
 
+const locked refusal = "55P03"
+
 func (r refusal) Error() string {
-	if r == "55P03" {
+	if r == locked {
 		return "a prepared transaction has it locked"
 	}
 	return "the server answered with SQLSTATE " + string(r)
@@ -72,10 +75,15 @@ func (s session) discreet(err error) error {
 	switch {
 	case !ok:
 		return err
-	case s.IsClosed() || strings.HasPrefix(answer.Code, "53") || strings.HasPrefix(answer.Code, "57"):
+	case s.IsClosed() || passing(answer):
 		return fmt.Errorf("the old server was stopped or ran out of something (SQLSTATE %s)", answer.Code)
 	}
 	return refusal(answer.Code)
+}
+
+// passing is a shutdown, or a want of memory, disk or the like.
+func passing(answer *pgconn.PgError) bool {
+	return strings.HasPrefix(answer.Code, "53") || strings.HasPrefix(answer.Code, "57")
 }
 
 func refused(err error) bool {

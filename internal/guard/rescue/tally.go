@@ -12,8 +12,8 @@ import (
 type work struct {
 	// live are the versions that they wrote and left. Those in heirs replace a row from before the fork, and have its key.
 	live, heirs set[wal.TID]
-	// deleted counts the rows from before the fork that they deleted, and ended those that they deleted or updated.
-	deleted, ended int64
+	// deleted counts the rows from before the fork that they deleted.
+	deleted int64
 	// created is true for a new file, and paged if whole pages went into it, which may hold any rows.
 	created, paged bool
 }
@@ -21,21 +21,15 @@ type work struct {
 // apply reports whether the change may have taken away a key that the table had at the fork, which happens to a row only once.
 // Where there is no key, the whole row stands for one.
 func (w *work) apply(c wal.Change, keyless bool) (gone bool) {
-	var inherited bool
-	if c.Old != 0 {
-		if inherited = w.heirs.remove(c.Old); !w.live.remove(c.Old) {
-			inherited = true
-			w.ended++
-		}
-	}
+	inherited := c.Old != 0 && (!w.live.remove(c.Old) || w.heirs.remove(c.Old))
 	gone = inherited && (c.New == 0 || c.Rekeyed || keyless)
-	if gone && c.New == 0 {
+	if c.New != 0 {
+		w.live.add(c.New)
+	} else if gone {
 		w.deleted++
 	}
-	if c.New != 0 {
-		if w.live.add(c.New); inherited && !gone {
-			w.heirs.add(c.New)
-		}
+	if inherited && !gone {
+		w.heirs.add(c.New)
 	}
 	return gone
 }
@@ -72,7 +66,7 @@ func isStatistics(file wal.File) bool {
 }
 
 // tally reads the lost transactions' records. It gives each change of a row to apply, which says whether it matters.
-func (l *loss) tally(ctx context.Context, apply func(*work, *wal.Record, wal.Change) bool) (*tally, error) {
+func (l *loss) tally(ctx context.Context, apply func(*work, *wal.Record, wal.Change) (bool, error)) (*tally, error) {
 	t := &tally{files: map[wal.File]*work{}, locked: map[uint32]set[uint32]{}, sequences: map[wal.File]bool{}}
 	if len(l.xids) == 0 {
 		return t, nil
@@ -96,10 +90,15 @@ func (l *loss) tally(ctx context.Context, apply func(*work, *wal.Record, wal.Cha
 		case t.addOther(r):
 			wrote.add(r.XID)
 		default:
-			return r.Changes(func(c wal.Change) {
-				if !isStatistics(c.File) && apply(t.file(c.File), r, c) {
+			return r.Changes(func(c wal.Change) error {
+				if isStatistics(c.File) {
+					return nil
+				}
+				matters, err := apply(t.file(c.File), r, c)
+				if matters {
 					wrote.add(r.XID)
 				}
+				return err
 			})
 		}
 		return nil

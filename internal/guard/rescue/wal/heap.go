@@ -30,16 +30,22 @@ type Change struct {
 }
 
 // Changes visits what a record does to rows, if anything.
-func (r *Record) Changes(visit func(Change)) error {
+func (r *Record) Changes(visit func(Change) error) error {
 	if !slices.Contains([]Kind{kindInsert, kindMultiInsert, kindDelete, kindUpdate, kindHotUpdate}, r.Kind) {
 		return nil
 	}
 	if len(r.Blocks) == 0 {
-		return r.check(cursor{short: true})
+		return r.misshapen()
 	}
 	block := r.Blocks[0]
 	main, data := cursor{rest: r.main}, cursor{rest: block.data}
 	change, whole := Change{File: block.File}, len(block.data) > 0
+	emit := func() error {
+		if main.short || data.short {
+			return r.misshapen()
+		}
+		return visit(change)
+	}
 	if r.Kind == kindMultiInsert {
 		main.take(2)
 		for i := range main.u16() {
@@ -51,9 +57,11 @@ func (r *Record) Changes(visit func(Change)) error {
 				length := int(data.u16())
 				change.header, change.data = data.take(5), data.take(length)
 			}
-			visit(change)
+			if err := emit(); err != nil {
+				return err
+			}
 		}
-		return r.check(cursor{short: main.short || data.short})
+		return nil
 	}
 	if r.Kind != kindInsert {
 		const isMulti, keysUpdated, hasPrefix, hasSuffix = 0x01, 0x10, 0x20, 0x40
@@ -61,8 +69,7 @@ func (r *Record) Changes(visit func(Change)) error {
 		bits, flags := main.u8(), main.u8()
 		change.multi, change.Rekeyed = bits&isMulti != 0, bits&keysUpdated != 0
 		if r.Kind == kindDelete {
-			visit(change)
-			return r.check(main)
+			return emit()
 		}
 		main.u32()
 		if whole && flags&hasPrefix != 0 {
@@ -76,8 +83,7 @@ func (r *Record) Changes(visit func(Change)) error {
 		change.header = data.take(5)
 		change.data = data.rest
 	}
-	visit(change)
-	return r.check(cursor{short: main.short || data.short})
+	return emit()
 }
 
 // Tuple is a row's version as it is stored.
@@ -98,11 +104,11 @@ func (c Change) Ended(t Tuple) bool {
 	return t != nil && order.Uint32(t[4:]) == c.xmax && (order.Uint16(t[20:])&xmaxIsMulti != 0) == c.multi
 }
 
+// InImage reports whether the record has the new version only in its page.
+func (c Change) InImage() bool { return c.header == nil }
+
 // Tuple returns the new version, given the old one, or nil if that is not enough.
 func (c Change) Tuple(old Tuple) Tuple {
-	if c.header == nil {
-		return nil
-	}
 	t := Tuple(slices.Concat(make([]byte, tupleHeader-len(c.header)), c.header, c.data))
 	if !t.valid() {
 		return nil

@@ -76,7 +76,7 @@ func (l *Log) readHistory(timeline uint32) error {
 	var begins LSN
 	if timeline > 1 {
 		// Without the file, the server too takes the timeline to have no parent.
-		text, err := os.ReadFile(filepath.Join(l.dir, historyName(timeline)))
+		text, err := os.ReadFile(filepath.Join(l.dir, fmt.Sprintf("%08X.history", timeline)))
 		if err != nil && !errors.Is(err, os.ErrNotExist) {
 			return err
 		}
@@ -91,8 +91,6 @@ func (l *Log) readHistory(timeline uint32) error {
 	l.history = append(l.history, branch{timeline, begins})
 	return nil
 }
-
-func historyName(timeline uint32) string { return fmt.Sprintf("%08X.history", timeline) }
 
 // list learns the sizes from the first file that has a header, and then which files are of this history.
 func (l *Log) list() error {

@@ -83,10 +83,14 @@ func (c *cursor) u32() uint32 { return order.Uint32(c.take(4)) }
 func (c *cursor) u64() uint64 { return order.Uint64(c.take(8)) }
 func (c *cursor) file() File  { return File{c.u32(), c.u32(), c.u32()} }
 
-// check fails for a record that has a good checksum and yet is not as we know its kind.
+// misshapen is a record that has a good checksum and yet is not as we know its kind.
+func (r *Record) misshapen() error {
+	return fmt.Errorf("the WAL record at %s, of kind %04X, is not laid out as PostgreSQL %d's are", r.At, r.Kind, r.major)
+}
+
 func (r *Record) check(c cursor) error {
 	if c.short {
-		return fmt.Errorf("the WAL record at %s, of kind %04X, is not laid out as PostgreSQL %d's are", r.At, r.Kind, r.major)
+		return r.misshapen()
 	}
 	return nil
 }
@@ -114,7 +118,7 @@ func (r *Record) decode(bytes []byte) error {
 		case id == 252: // a subtransaction's top
 			c.u32()
 		case int(id) >= len(lengths):
-			return r.check(cursor{short: true})
+			return r.misshapen()
 		default:
 			const hasImage, sameFile = 0x10, 0x80
 			flags := c.u8()
