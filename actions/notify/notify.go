@@ -2,17 +2,21 @@
 package notify
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"slices"
 	"strings"
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
 )
 
 // patience is the longest that a page may delay the run. It is retried from disk afterwards.
 const patience = 3 * time.Second
 
-// Settings has no keys: the channels are in [pagerduty] and [slack].
+// Settings has no keys: the channels are in [pagerduty], [slack], [alertmanager] and [notify].
 type Settings struct{}
 
 // Build implements actions.Settings.
@@ -36,11 +40,17 @@ func (step) Apply(context.Context, actions.Move) error { return nil }
 func (step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	if err := move.Messenger.Announce(ctx, move.Run); err != nil {
-		return "not delivered yet: " + err.Error(), nil // The outbox retries, and pages about a failing channel.
+	err := move.Messenger.Announce(ctx, move.Run)
+	queued, ok := errors.AsType[alert.Unawaited](err)
+	if err != nil && !ok {
+		return "not delivered yet: " + err.Error(), nil //nolint:nilerr // The outbox retries, and pages about a failing channel.
 	}
-	if channels := move.Messenger.Channels(); len(channels) > 0 {
-		return "told " + strings.Join(channels, " and "), nil
+	var said []string
+	if told := slices.DeleteFunc(move.Messenger.Channels(), func(name string) bool { return slices.Contains(queued, name) }); len(told) > 0 {
+		said = append(said, "told "+strings.Join(told, " and "))
 	}
-	return "logged; no channel is configured", nil
+	if ok {
+		said = append(said, queued.Error())
+	}
+	return cmp.Or(strings.Join(said, "; "), "logged; no channel is configured"), nil
 }

@@ -9,7 +9,7 @@ import (
 	"failover-monitor/internal/report"
 )
 
-// Settings has no keys: the post goes to [slack] and to the log.
+// Settings has no keys: the post goes to [slack], to [notify] and to the log.
 type Settings struct{}
 
 // Build implements actions.Settings.

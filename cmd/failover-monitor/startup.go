@@ -21,7 +21,7 @@ const vaultRetry = 5 * time.Second
 // The caller holds the lock. The first monitor that runs resolves the page.
 func (a *app) pageStart(c *config.Config, cause error, log *slog.Logger) *alert.Outbox {
 	outbox := alert.Open(store(c), log, a.scrubber.Clean)
-	outbox.SetChannels(channels(c))
+	outbox.SetChannels(c.Channels)
 	outbox.Raise(alert.Message{
 		Key: startKey(c), Urgent: true, Summary: "The monitor cannot start, so nothing is watched: " + a.scrubber.Clean(cause.Error()),
 		Cure: "Cure that; it keeps trying.", Runbook: outline(c).Runbook("faults.md#" + monitor.StartKey),
@@ -39,7 +39,9 @@ func startKey(c *config.Config) string {
 
 // repeatStart sends that page again when it is due. Whether the other open pages still stand, only a running monitor can say.
 func repeatStart(c *config.Config, outbox *alert.Outbox) {
-	outbox.Remind(c.PagerDuty.Repeat, func(key string) bool { return key == startKey(c) })
+	start := func(key string) bool { return key == startKey(c) }
+	outbox.Remind(c.PagerDuty.Repeat, start)
+	outbox.Refresh(start)
 }
 
 // pageBadStart returns cause. Under systemd, where nobody is reading, it pages first if it can.

@@ -9,7 +9,6 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/breaker"
-	"failover-monitor/internal/alert"
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/monitor"
@@ -56,7 +55,7 @@ func targets(c *config.Config) report.Targets {
 // estate wires a valid configuration to the monitor.
 func estate(c *config.Config) *monitor.Estate {
 	e := outline(c)
-	e.Channels, e.Sites = channels(c), map[string]monitor.Site{}
+	e.Channels, e.Sites = c.Channels, map[string]monitor.Site{}
 	for name, configured := range c.Sites {
 		site := monitor.Site{Places: places(configured), Guard: configured.GuardClient}
 		for _, p := range configured.Probes {
@@ -98,17 +97,6 @@ func places(site *config.Site) (all []monitor.Place) {
 		if host, port := config.Endpoint(address); host != "" {
 			all = append(all, monitor.Place{Host: host, Port: port})
 		}
-	}
-	return all
-}
-
-func channels(c *config.Config) []alert.Channel {
-	var all []alert.Channel
-	if c.PagerDuty.RoutingKey != "" && c.PagerDuty.URL != "" {
-		all = append(all, alert.PagerDuty(c.Name, c.PagerDuty.URL, c.PagerDuty.RoutingKey))
-	}
-	if c.Slack.Webhook != "" {
-		all = append(all, alert.Slack(c.Name, c.Slack.Webhook))
 	}
 	return all
 }

@@ -1,11 +1,8 @@
 package alert
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -34,8 +31,10 @@ type line struct {
 	efforts map[uint64]effort
 	// replaced is true once the channel leads somewhere else, so that what this line still delivers does not count.
 	replaced bool
-	// left has, for a retired line, the keys of the pages that it has yet to resolve.
-	left []string
+	// left has, for a retired line, the pages that it has yet to resolve.
+	left []Message
+	// refreshed is when a forgetful channel was last given the open pages.
+	refreshed time.Time
 }
 
 func (l *line) wake() {
@@ -147,53 +146,4 @@ func (o *Outbox) fail(l *line, message Message, serial uint64, err error) (wait 
 		l.failures += tolerated
 	}
 	return failure.RetryAfter, !failure.Permanent
-}
-
-// Failing maps each channel's name to its last error, or to "" if it is not failing.
-func (o *Outbox) Failing() map[string]string {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	failing := map[string]string{}
-	for _, l := range o.lines {
-		if failing[l.channel.Name()] = ""; l.failures > tolerated {
-			failing[l.channel.Name()] = l.lastErr
-		}
-	}
-	return failing
-}
-
-// CanPage is false when every channel is failing.
-func (o *Outbox) CanPage() bool {
-	failing := o.Failing()
-	return len(failing) == 0 || slices.Contains(slices.Collect(maps.Values(failing)), "")
-}
-
-// Flush waits until each channel has delivered all that is queued or has failed an
-// attempt since the last message was. It returns an error for each that has not delivered.
-func (o *Outbox) Flush(ctx context.Context) error {
-	for {
-		o.mu.Lock()
-		var errs []error
-		busy := false
-		for _, l := range o.lines {
-			queue := l.waiting(o.state.Queues[l.queue])
-			switch {
-			case len(queue) > 0 && l.tried < queue[len(queue)-1].Serial:
-				busy = true
-				errs = append(errs, fmt.Errorf("%s: %s", l.channel.Name(), cmp.Or(l.lastErr, "no answer")))
-			case len(queue) > 0 || l.tried >= o.state.Serial && l.lastErr != "":
-				errs = append(errs, fmt.Errorf("%s: %s", l.channel.Name(), l.lastErr))
-			}
-		}
-		changed := o.changed
-		o.mu.Unlock()
-		if !busy {
-			return errors.Join(errs...)
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return errors.Join(errs...)
-		}
-	}
 }

@@ -50,6 +50,34 @@ type Message struct {
 	Runbook string    `json:"runbook,omitempty"`
 	// Edition, when it changes, makes the page's new text replace the open one.
 	Edition string `json:"edition,omitempty"`
+	// Test marks a page that the monitor will never resolve. It does not pass through the outbox.
+	Test bool `json:"-"`
+}
+
+// resolution is the message that closes the page.
+func (m Message) resolution() Message {
+	return Message{Action: Resolve, Key: m.Key, At: time.Now(), Urgent: m.Urgent, Summary: m.Summary, Runbook: m.Runbook}
+}
+
+func (m Message) severity() string {
+	if m.Urgent {
+		return "critical"
+	}
+	return "warning"
+}
+
+// words returns what people read of a message: its news, and lines on what to do.
+func (m Message) words() (news, advice string) {
+	if m.Action == Resolve {
+		return "Resolved: " + m.Summary, ""
+	}
+	if m.Cure != "" {
+		advice += "\n" + m.Cure
+	}
+	if m.Runbook != "" {
+		advice += "\nRunbook: " + m.Runbook
+	}
+	return m.Summary, advice
 }
 
 // stored is the outbox on disk.
@@ -81,6 +109,8 @@ type Outbox struct {
 	changed chan struct{} // closed and replaced after each attempt
 	// retired has the lines to destinations that have been replaced.
 	retired []*line
+	// ended has the latest resolutions, by key.
+	ended map[string]Message
 	// unsaved is set while a delivery has yet to reach the disk.
 	unsaved *time.Timer
 }
@@ -94,7 +124,7 @@ func Open(store *breaker.Breaker, log *slog.Logger, clean func(string) string) *
 	state.Open, state.Queues, state.Refused = orEmpty(state.Open), orEmpty(state.Queues), orEmpty(state.Refused)
 	state.Repeated = orEmpty(state.Repeated)
 	maps.DeleteFunc(state.Queues, func(name string, _ []Message) bool { return strings.HasPrefix(name, formerly) })
-	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{})}
+	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{}), ended: map[string]Message{}}
 	o.ctx, o.stop = context.WithCancel(context.Background())
 	return o
 }
@@ -124,6 +154,9 @@ func (o *Outbox) Raise(page Message) {
 		return
 	}
 	o.log.Warn("page", "key", page.Key, "summary", page.Summary, "cure", page.Cure)
+	if open && (was.Urgent != page.Urgent || was.runbookName() != page.runbookName()) {
+		o.supersede(was)
+	}
 	page.Action = Trigger
 	o.enqueue(page)
 }
@@ -179,11 +212,12 @@ func (o *Outbox) Resolve(key string) {
 	}
 	// The senders need the lock that we hold, so nothing is delivered before it is known to be stored.
 	queues := maps.Clone(o.state.Queues)
-	if !o.enqueue(Message{Action: Resolve, Key: key, Summary: page.Summary}) {
+	if !o.enqueue(page.resolution()) {
 		o.state.Open[key], o.state.Queues = page, queues
 		return
 	}
 	o.log.Info("resolved", "key", key)
+	o.noteEnd(page)
 	for _, l := range o.retired {
 		o.release(l.channel.Name(), key)
 	}

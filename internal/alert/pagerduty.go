@@ -50,16 +50,13 @@ func (p pagerDuty) Send(ctx context.Context, message Message) error {
 	}
 	if message.Action == Trigger {
 		event.Payload = &pagerduty.V2Payload{
-			Summary: scrub.Cut(p.service+": "+message.Summary, maxSummary), Source: p.service, Severity: "warning",
+			Summary: scrub.Cut(p.service+": "+message.Summary, maxSummary), Source: p.service, Severity: message.severity(),
 			Timestamp: message.At.UTC().Format(time.RFC3339),
 			Details: struct {
 				Evidence string `json:"evidence"`
 				Cure     string `json:"what_to_do,omitempty"`
 				Runbook  string `json:"runbook,omitempty"`
 			}{message.Summary, message.Cure, message.Runbook},
-		}
-		if message.Urgent {
-			event.Payload.Severity = "critical"
 		}
 		if strings.HasPrefix(message.Runbook, "http") {
 			event.Links = append(event.Links, struct {

@@ -27,6 +27,7 @@ func (o *Outbox) SetChannels(channels []Channel) {
 		l := o.startLine(channel, name)
 		o.lines = append(o.lines, l)
 		o.reinstate(l)
+		o.dropOutdated(l)
 		was, had := o.state.Destinations[name]
 		moved := known && (!had || was != destination(channel))
 		// Only memory may hold the old key, so after a restart nothing can be resolved with it.
@@ -36,7 +37,7 @@ func (o *Outbox) SetChannels(channels []Channel) {
 		}
 		for _, page := range o.pages() {
 			if stranded {
-				page.Cure = strings.TrimSpace(page.Cure + " The channel's key has changed, so resolve this page's earlier copy by hand.")
+				page.Cure = strings.TrimSpace(page.Cure + " " + strandedAdvice(channel))
 			}
 			if moved || slices.Contains(o.state.Refused[name], page.Key) {
 				o.resend(l, page)
@@ -51,37 +52,50 @@ func (o *Outbox) SetChannels(channels []Channel) {
 	}
 }
 
+func strandedAdvice(channel Channel) string {
+	if _, ok := channel.(forgetful); ok {
+		return "The channel's labels have changed, so silence this page's earlier copy until it expires."
+	}
+	return "The channel's key has changed, so resolve this page's earlier copy by hand."
+}
+
 func (l *line) leadsLike(channel Channel) bool {
 	return channel.Name() == l.channel.Name() && destination(channel) == destination(l.channel)
 }
 
-// held returns the keys of the pages that a channel may have open.
-func (o *Outbox) held(name string) (keys []string) {
+// held returns the pages that a channel may have open.
+func (o *Outbox) held(name string) (pages []Message) {
 	for _, message := range slices.Concat(o.pages(), o.state.Queues[name]) {
-		if message.Action != Post && !slices.Contains(keys, message.Key) {
-			keys = append(keys, message.Key)
+		if message.Action != Post && !slices.ContainsFunc(pages, about(message.Key)) {
+			pages = append(pages, message)
 		}
 	}
-	return keys
+	return pages
 }
 
+func about(key string) func(Message) bool { return func(m Message) bool { return m.Key == key } }
+
 func (o *Outbox) logStranded(name string) {
-	if keys := o.held(name); len(keys) > 0 {
+	var keys []string
+	for _, page := range o.held(name) {
+		keys = append(keys, page.Key)
+	}
+	if len(keys) > 0 {
 		o.log.Warn("pages that were sent with the channel's old key must be resolved by hand", "channel", name, "keys", strings.Join(keys, " "))
 	}
 }
 
 // retire keeps a replaced channel for resolving its pages, because no other key can.
 func (o *Outbox) retire(l *line) {
-	keys := o.held(l.queue)
-	if len(keys) == 0 {
+	pages := o.held(l.queue)
+	if len(pages) == 0 {
 		return
 	}
 	former := o.startLine(l.channel, formerly+l.queue+" "+destination(l.channel))
-	former.left, o.retired = keys, append(o.retired, former)
-	for _, key := range keys {
-		if _, open := o.state.Open[key]; !open {
-			o.release(l.queue, key)
+	former.left, o.retired = slices.Clone(pages), append(o.retired, former)
+	for _, page := range pages {
+		if _, open := o.state.Open[page.Key]; !open {
+			o.release(l.queue, page.Key)
 		}
 	}
 }
@@ -90,9 +104,9 @@ func (o *Outbox) retire(l *line) {
 // is over or has reached the new one, so that a mistyped key does not silence it.
 func (o *Outbox) release(name, key string) {
 	for _, l := range o.retired {
-		if i := slices.Index(l.left, key); i >= 0 && l.channel.Name() == name {
+		if i := slices.IndexFunc(l.left, about(key)); i >= 0 && l.channel.Name() == name {
+			o.resend(l, l.left[i].resolution())
 			l.left = slices.Delete(l.left, i, i+1)
-			o.resend(l, Message{Action: Resolve, Key: key})
 		}
 	}
 }

@@ -38,20 +38,11 @@ func (slack) Takes(action Action) bool { return action != Repeat }
 func (s slack) Destination() string    { return fingerprint(s.webhook) }
 
 func (s slack) Send(ctx context.Context, message Message) error {
-	text := message.Summary
-	if message.Action == Resolve {
-		text = "Resolved: " + text
-	}
-	if message.Cure != "" {
-		text += "\n" + message.Cure
-	}
-	if message.Runbook != "" {
-		text += "\nRunbook: " + message.Runbook
-	}
+	news, advice := message.words()
 	body, err := json.Marshal(struct {
 		Text     string `json:"text"`
 		Markdown bool   `json:"mrkdwn"`
-	}{Text: escape.Replace(scrub.Cut(s.service+": "+text, maxText))})
+	}{Text: escape.Replace(scrub.Cut(s.service+": "+news+advice, maxText))})
 	if err != nil {
 		return err
 	}

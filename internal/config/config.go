@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/vaultclient"
 	"failover-monitor/probes"
@@ -34,6 +35,9 @@ type Config struct {
 	Slack struct {
 		Webhook string `toml:"webhook" is:"secret,url"`
 	} `toml:"slack"`
+	Alertmanager *Alertmanager `toml:"alertmanager"`
+	Notify       *Notify       `toml:"notify"`
+
 	Heartbeat struct {
 		URL      string        `toml:"url" is:"secret,url"`
 		Interval time.Duration `toml:"interval" is:"positive" default:"60s"`
@@ -60,6 +64,8 @@ type Config struct {
 	Steps []Step           `toml:"steps" is:"required"`
 	Hooks []Hook           `toml:"hooks"`
 
+	// Channels has every way to reach people.
+	Channels []alert.Channel `toml:"-"`
 	// ModeUnset is true if Mode is auto only because none was given.
 	ModeUnset bool `toml:"-"`
 	// Stale names the variables whose value in the env file is hidden by another in the environment.

@@ -35,9 +35,7 @@ func (d *decoder) validate(c *Config) {
 		d.Addf("detect.corroborate", "the rule can never be met: it needs %d probes besides the trigger to be down, and %s has %d; add probes, or lower it",
 			c.Detect.Corroborate, c.Primary, len(site.Probes)-1)
 	}
-	if key := c.PagerDuty.RoutingKey; key != "" && len(key) != 32 {
-		d.Addf("pagerduty.routing_key", "has %d characters, and an Events API v2 integration key has 32; copy it again", len(key))
-	}
+	d.channels(c)
 	d.plan(c)
 	d.movedNames(c)
 	d.listener(&c.API)
