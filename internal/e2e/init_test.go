@@ -3,6 +3,8 @@ package e2e
 import (
 	"fmt"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -31,6 +33,32 @@ func TestInitNeverOverwrites(t *testing.T) {
 	info, err := os.Stat(r.Path("new/monitor.env"))
 	r.ok(err)
 	expect.Equal(t, info.Mode().Perm(), 0o640)
+}
+
+func TestInitStartsFromEachExample(t *testing.T) {
+	t.Parallel()
+	run := func(status int, args ...string) string {
+		cmd := exec.Command(binary, args...)
+		cmd.Env = []string{}
+		output, _ := cmd.CombinedOutput()
+		expect.Has(t, fmt.Sprint("status ", cmd.ProcessState.ExitCode(), "\n", string(output)), fmt.Sprint("status ", status))
+		return string(output)
+	}
+	list, completions := run(0, "init", "--list"), run(0, "__complete", "init", "--example", "")
+	for path, example := range sources(t, repository+"/examples", ".toml") {
+		name, dir := strings.TrimSuffix(filepath.Base(path), ".toml"), t.TempDir()
+		expect.Has(t, list, name+" ")
+		expect.Has(t, completions, name+"\t")
+		expect.Has(t, run(2, "init", "--example", name[1:], "--config", dir+"/monitor.toml"), "no example", name)
+		run(0, "init", "--example", name, "--config", dir+"/monitor.toml")
+		expect.Has(t, read(t, dir+"/monitor.toml"), example[strings.Index(example, "[sites."):])
+
+		// It names hosts that are not ours, so a bad line keeps it from running.
+		expect.OK(t, os.WriteFile(dir+"/monitor.toml", []byte("stop = 1\n"+read(t, dir+"/monitor.toml")), 0o600))
+		problems := run(2, "check", "--config", dir+"/monitor.toml")
+		expect.Has(t, problems, "is empty; give it a value in "+dir+"/monitor.env")
+		expect.Lacks(t, problems, "is not set", "restore-job.yaml")
+	}
 }
 
 // fillIn edits what init wrote in dir as a user would, so that it describes the lab.

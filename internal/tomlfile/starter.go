@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"failover-monitor/breaker"
@@ -16,6 +18,8 @@ import (
 // Starter is what init writes.
 type Starter struct {
 	Config, Env []byte
+	// Others are files that the configuration names, to go beside it.
+	Others map[string][]byte
 	// Service is the user who must not own the files, and Next says what to do with them.
 	Service, Next string
 }
@@ -28,7 +32,7 @@ func (s Source) Distinct() error {
 	return nil
 }
 
-// Start writes a starting configuration and env file. It overwrites neither.
+// Start writes a starting configuration and env file. It overwrites nothing.
 func (s Source) Start(out io.Writer, starter Starter) error {
 	path, envPath := s.Path, s.EnvPath()
 	if me, err := user.Current(); err == nil && me.Username == starter.Service {
@@ -38,13 +42,19 @@ func (s Source) Start(out io.Writer, starter Starter) error {
 		return fmt.Errorf("%s exists, so nothing was written; edit it, or name a new file with --config", path)
 	}
 	// The configuration comes last, so that after a failure init can be run again.
-	switch err := createShared(envPath, starter.Env); {
-	case errors.Is(err, fs.ErrExist):
-		fmt.Fprintln(out, "Kept", envPath)
-	case err != nil:
-		return err
-	default:
-		fmt.Fprintln(out, "Wrote", envPath)
+	files := map[string][]byte{envPath: starter.Env}
+	for name, data := range starter.Others {
+		files[filepath.Join(filepath.Dir(path), name)] = data
+	}
+	for _, file := range slices.Sorted(maps.Keys(files)) {
+		switch err := createShared(file, files[file]); {
+		case errors.Is(err, fs.ErrExist):
+			fmt.Fprintln(out, "Kept", file)
+		case err != nil:
+			return err
+		default:
+			fmt.Fprintln(out, "Wrote", file)
+		}
 	}
 	if err := createShared(path, starter.Config); err != nil {
 		return err
