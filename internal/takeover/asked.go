@@ -91,7 +91,7 @@ func (s step) stopReturned(ctx context.Context, move actions.Move, target *pg.Se
 	}
 	ctx, cancel := context.WithTimeout(ctx, plannedPause)
 	defer cancel()
-	if err != nil || target.CatchUp(ctx, source.Timeline, position) != nil {
+	if err != nil || !source.Reached || target.CatchUp(ctx, source.Timeline, position) != nil {
 		move.Note(returned(move))
 	}
 	if !fenced(move) {
@@ -114,8 +114,12 @@ func (s step) promote(ctx context.Context, move actions.Move, target *pg.Session
 	if fenced(move) && (move.Evidence.Fence || move.Evidence.Leaky) {
 		source.demote(ctx, move.Note)
 	}
+	ask := func() error { return s.promoter.Promote(ctx, move.To, target) }
+	if source.operator != nil {
+		ask = func() error { return s.order(ctx, move, target) }
+	}
 	if stopped || move.Run.Fenced() {
-		return s.promoter.Promote(ctx, move.To, target)
+		return ask()
 	}
 	var watcher sync.WaitGroup
 	var back bool
@@ -127,7 +131,7 @@ func (s step) promote(ctx context.Context, move actions.Move, target *pg.Session
 			}
 		}
 	})
-	err := s.promoter.Promote(ctx, move.To, target)
+	err := ask()
 	done()
 	if watcher.Wait(); back {
 		move.Note(returned(move))

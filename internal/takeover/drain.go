@@ -30,6 +30,9 @@ func (s step) Drain(ctx context.Context, move actions.Move) error {
 
 // drain fences the old primary, and waits until the standby has all that it acknowledged. The standby's state is from before.
 func (s step) drain(ctx context.Context, move actions.Move, target *pg.Session, standby pg.State) error {
+	if s.sites[move.From].operator != nil {
+		return s.drainHalted(ctx, move, target, standby)
+	}
 	source, position, leak := s.fence(ctx, move)
 	switch {
 	case leak != nil && !errors.Is(leak, pg.ErrLeaks):

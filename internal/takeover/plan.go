@@ -10,11 +10,14 @@ import (
 func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
 	from, to := s.sites[move.From], s.sites[move.To]
 	target, state, err := to.open(ctx)
+	if err != nil && move.Crossed && to.operator != nil {
+		return actions.Plan{}, nil // Its promotion restarts it, and is neither seen nor withdrawn meanwhile.
+	}
 	if err != nil {
 		return actions.Plan{}, err
 	}
 	defer target.Close()
-	if move.Survey && to.host == nil {
+	if move.Survey && to.bySQL() {
 		if state, err = tryAlter(ctx, target, state); err != nil {
 			return actions.Plan{}, err
 		}
@@ -38,7 +41,7 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	}
 	if state.Marked {
 		plan.Changes = append(plan.Changes, "lift our earlier fence from "+move.To)
-	} else if state.SyncNames != "" {
+	} else if state.SyncNames != "" && to.operator == nil {
 		plan.Changes = append(plan.Changes, fmt.Sprintf("drop synchronous_standby_names = '%s' unless a standby satisfies it", state.SyncNames))
 	}
 	if state.Replica && state.Unpromotable != "" {
@@ -60,6 +63,9 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	}
 	if move.Crossed { // The runner is asking only how far it has come.
 		return plan, nil
+	}
+	if to.operator != nil && (move.Survey || move.Run.Kind == actions.Switchover) {
+		s.surveyOperated(ctx, move, state, &plan)
 	}
 	err = s.promoter.Inspect(ctx, move, target, &plan)
 	return plan, err

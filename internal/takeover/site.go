@@ -16,10 +16,11 @@ import (
 
 // Site is one site's database: a server or, under a Manager, whichever member leads.
 type Site struct {
-	name    string
-	server  *pg.Server
-	manager Manager
-	other   *Site
+	name     string
+	server   *pg.Server
+	manager  Manager
+	operator Operator
+	other    *Site
 
 	// host is set for a server that cannot be fenced at all.
 	host Host
@@ -28,20 +29,33 @@ type Site struct {
 	neighbours sync.Map
 	// relayed is true while the server is known to stream from a replica, and lost while its last sample failed.
 	relayed, lost atomic.Bool
+	// obeys is true if its operator's cluster answered the last sample.
+	obeys atomic.Bool
 }
 
 // Sample reads the database, all within the deadline of ctx.
 func (s *Site) Sample(ctx context.Context) decide.Database {
 	session, state, err := s.read(ctx)
 	if s.lost.Store(err != nil); err != nil {
-		db := pg.Unreached(err)
-		db.Answered = db.Answered || errors.Is(err, errMembersRun)
-		return db
+		return unread(err)
 	}
 	session.Close()
 	state.Receiver = s.link(ctx, state)
 	return state.Database
 }
+
+// unread is the sample of a site that could not be read.
+func unread(err error) decide.Database {
+	if halted, ok := errors.AsType[haltedError](err); ok {
+		return halted.Database
+	}
+	db := pg.Unreached(err)
+	db.Answered = db.Answered || errors.Is(err, errMembersRun)
+	return db
+}
+
+// bySQL reports whether we change the server's settings ourselves.
+func (s *Site) bySQL() bool { return s.host == nil && s.operator == nil }
 
 // Warm makes a Sample that follows at once quicker.
 func (s *Site) Warm(ctx context.Context) { s.server.Warm(ctx) }
@@ -52,6 +66,10 @@ func (s *Site) read(ctx context.Context) (*pg.Session, pg.State, error) {
 	}
 	if s.manager != nil {
 		return s.readLeader(ctx)
+	}
+	if s.operator != nil {
+		o := s.readOperated(ctx)
+		return o.session, o.state, o.err
 	}
 	return s.server.Read(ctx)
 }
@@ -79,7 +97,11 @@ func (s *Site) neighbour(ctx context.Context, host string, port int) (*pg.Sessio
 }
 
 // fence fences the server that is the primary now. It returns its state from before, and the position that covers its commits.
+// Under an operator neither is known.
 func (s *Site) fence(ctx context.Context) (pg.State, uint64, error) {
+	if s.operator != nil {
+		return pg.State{}, 0, s.shutDown(ctx)
+	}
 	session, state, err := s.open(ctx)
 	if err != nil {
 		return state, 0, fmt.Errorf("cannot fence: %w", err)
@@ -114,6 +136,9 @@ func (s *Site) Fence(ctx context.Context) error {
 
 // Unfence lifts whatever there is of our fence, and reports whether there was any.
 func (s *Site) Unfence(ctx context.Context) (bool, error) {
+	if s.operator != nil {
+		return s.startUp(ctx)
+	}
 	session, _, err := s.open(ctx)
 	if err != nil {
 		return false, err

@@ -83,20 +83,25 @@ func (s step) survey(ctx context.Context, move actions.Move, target *pg.Session,
 	unproven := func(err error) {
 		plan.Unproven = append(plan.Unproven, fmt.Sprintf("that %s could be fenced: %s", move.From, err))
 	}
-	limits(move.To, standby)
+	bySQL := s.sites[move.From].operator == nil
+	if bySQL {
+		limits(move.To, standby)
+	}
 	source, sampled, err := s.sites[move.From].open(ctx)
 	if err != nil {
 		unproven(err)
 		return
 	}
 	defer source.Close()
-	switch primary, err := source.TryAlter(ctx); {
-	case err != nil:
-		unproven(err)
-	case primary.Unfenceable == "":
-		limits(move.From, primary)
-	case sampled.Unfenceable == "":
-		add(failure("unfenceable/"+move.From, cure, "the database at %s could not be fenced: %s", move.From, primary.Unfenceable))
+	if bySQL {
+		switch primary, err := source.TryAlter(ctx); {
+		case err != nil:
+			unproven(err)
+		case primary.Unfenceable == "":
+			limits(move.From, primary)
+		case sampled.Unfenceable == "":
+			add(failure("unfenceable/"+move.From, cure, "the database at %s could not be fenced: %s", move.From, primary.Unfenceable))
+		}
 	}
 	if source.Release() != target.Release() {
 		add(warning("releases", "Update both to the same release, the standby first.",

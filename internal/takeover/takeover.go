@@ -12,7 +12,7 @@ import (
 	"failover-monitor/internal/pg"
 )
 
-// Promoter is how a replica is told to become the primary. One that runs several servers at a site is also a Manager.
+// Promoter is how a replica is told to become the primary. One that runs several servers at a site is also a Manager or an Operator.
 type Promoter interface {
 	// Promote returns once the server has left recovery. It is safe to repeat.
 	Promote(ctx context.Context, site string, server *pg.Session) error
@@ -41,6 +41,7 @@ func New(sites []actions.Site, promoter Promoter) (actions.Step, []actions.Probl
 		}
 		built := &Site{name: site.Name, server: server}
 		built.manager, _ = promoter.(Manager)
+		built.operator, _ = promoter.(Operator)
 		for _, other := range s.sites {
 			built.other, other.other = other, built
 		}
@@ -79,7 +80,7 @@ func (s step) Apply(ctx context.Context, move actions.Move) error {
 	default:
 		err = s.adopt(ctx, move)
 	}
-	if err == nil {
+	if err == nil && s.sites[move.To].operator == nil {
 		err = s.admitWrites(ctx, move, target)
 	}
 	if err == nil && fenced(move) {
@@ -113,7 +114,11 @@ func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Sessio
 	case move.Run.Fenced():
 		err = s.confirmSilence(ctx, move, state)
 	case e.Fence:
-		order.Drained, err = !e.Lossy, s.drain(ctx, move, target, state)
+		// A failover goes on as from a lost primary, if the gate finds that loss small enough.
+		if order.Drained, err = !e.Lossy, s.drain(ctx, move, target, state); errors.Is(err, errUnproven) && move.Run.Kind != actions.Switchover {
+			move.Note(lossy("%s", err))
+			order.Drained, err = false, nil
+		}
 	case e.Leaky && e.Unfenced:
 		// A fence that leaks still saves most writes.
 		_ = s.drain(ctx, move, target, state)
@@ -127,6 +132,7 @@ func (s step) takeOver(ctx context.Context, move actions.Move, target *pg.Sessio
 	if err != nil {
 		return err
 	}
+	move.Order = &order
 	// A primary that answers keeps its lease until now, because stopping it changes the evidence.
 	notes, err := hand(ctx, move, actions.Handover{Drained: order.Drained})
 	if err != nil {
