@@ -22,8 +22,6 @@ type loss struct {
 	// early is set if some may have written in WAL that is gone, as those before horizon may.
 	early   bool
 	horizon uint32
-	// undecided were prepared after the fork, and neither committed nor rolled back.
-	undecided set[uint32]
 	findings
 }
 
@@ -36,59 +34,74 @@ func findLoss(ctx context.Context, job Job) (*loss, error) {
 		return nil, err
 	}
 	fork := wal.LSN(job.Fork)
-	l := &loss{log: log, fork: fork, span: wal.Span{From: fork}, xids: set[uint32]{}, undecided: set[uint32]{}}
-	var shared []wal.Outcome // prepared before the fork, so that the new primary has had them too
-	var marked bool
-	mark := func(r *wal.Record) (wal.LSN, bool) {
-		next, ok := r.NextXID()
-		if ok && (!marked || precedes(next, l.horizon)) {
-			marked, l.horizon = true, next
-		}
-		return r.At, ok && !precedes(l.oldest, next)
+	l := &loss{log: log, fork: fork, span: wal.Span{From: fork}, xids: set[uint32]{}}
+	shared, err := l.readOutcomes(ctx)
+	if err != nil {
+		return nil, err
 	}
-	end, gaps, err := log.Read(ctx, wal.Span{From: fork, To: wal.End}, func(r *wal.Record) error {
-		mark(r)
+	if l.addShared(ctx, job, shared); len(l.xids) > 0 {
+		err = l.findBeginning(ctx)
+	}
+	return l, cmp.Or(err, ctx.Err())
+}
+
+// readOutcomes adds what committed after the fork. It returns those that were prepared before it, which the new primary has had too.
+func (l *loss) readOutcomes(ctx context.Context) (shared []wal.Outcome, err error) {
+	undecided := set[uint32]{}
+	end, gaps, err := l.log.Read(ctx, wal.Span{From: l.fork, To: wal.End}, func(r *wal.Record) error {
+		l.mark(r)
 		switch r.Kind {
 		case wal.KindPrepare:
-			l.undecided.add(r.Prepared())
+			undecided.add(r.Prepared())
 		case wal.KindCommit, wal.KindCommitPrepared, wal.KindAbortPrepared:
 			outcome, err := r.Outcome()
-			ours := r.Kind == wal.KindCommit || l.undecided.remove(outcome.XIDs[0])
-			if r.Kind != wal.KindAbortPrepared && ours {
+			switch ours := r.Kind == wal.KindCommit || undecided.remove(outcome.XIDs[0]); {
+			case r.Kind == wal.KindAbortPrepared:
+			case ours:
 				l.add(outcome)
-			} else if r.Kind != wal.KindAbortPrepared {
+			default:
 				shared = append(shared, outcome)
 			}
 			return err
 		}
 		return nil
 	})
-	if err != nil {
-		return nil, err
+	if l.span.To = end; err == nil && end == l.fork && l.log.Checkpoint < l.fork {
+		// To find nothing after the fork proves nothing, unless this log leads up to it.
+		if end, _, err = l.log.Read(ctx, wal.Span{From: l.log.Checkpoint, To: l.fork}, func(*wal.Record) error { return nil }); end < l.fork {
+			gaps = append(gaps, wal.Span{From: end, To: l.fork})
+		}
 	}
-	l.span.To = end
 	for _, gap := range gaps {
 		l.lack("the WAL from %s to %s is gone or damaged, so what committed there is unknown", gap.From, gap.To)
 		l.mended = gap.To
 	}
-	if n := l.undecided.size(); n > 0 {
-		l.lack("%s prepared after the fork and never decided; see pg_prepared_xacts in the old data folder", count(n, "transaction was", "transactions were"))
+	if n := undecided.size(); n > 0 {
+		l.lack("%s prepared after the fork and never decided; see pg_prepared_xacts on the old server", count(n, "transaction was", "transactions were"))
 	}
-	l.addShared(ctx, job, shared)
-	if len(l.xids) == 0 {
-		return l, ctx.Err()
+	return shared, err
+}
+
+// mark learns from a record which transactions had not yet begun, and reports whether that is all of the lost ones.
+func (l *loss) mark(r *wal.Record) (wal.LSN, bool) {
+	next, ok := r.NextXID()
+	if ok && (l.horizon == 0 || precedes(next, l.horizon)) {
+		l.horizon = next
 	}
-	found := marked && !precedes(l.oldest, l.horizon)
+	return r.At, ok && !precedes(l.oldest, next)
+}
+
+// findBeginning takes the span back to before the oldest lost transaction.
+func (l *loss) findBeginning(ctx context.Context) (err error) {
+	found := l.horizon != 0 && !precedes(l.oldest, l.horizon)
 	if !found {
-		l.span.From, found, err = log.Back(ctx, fork, mark)
+		l.span.From, found, err = l.log.Back(ctx, l.fork, l.mark)
 	}
-	if l.early = !found || len(gaps) > 0; l.early {
+	if l.early = !found || l.mended != 0; l.early {
 		l.lack("a transaction may have written in WAL that is gone: every table is searched for its rows, but its deletes cannot all be counted")
 	}
-	if !marked {
-		l.horizon = l.newest + 1
-	}
-	return l, cmp.Or(err, ctx.Err())
+	l.horizon = cmp.Or(l.horizon, l.newest+1)
+	return err
 }
 
 func (l *loss) add(outcome wal.Outcome) {

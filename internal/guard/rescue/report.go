@@ -57,7 +57,7 @@ func (r *run) report(s Summary, databases []*database) string {
 			if heading = ""; t.nameless > 0 {
 				fmt.Fprintf(&b, " (%d not found)", t.nameless)
 			}
-			b.WriteString("\n" + t.written.loading(t, "written") + t.deleted.loading(t, "deleted"))
+			b.WriteString("\n" + t.deleted.loading(t, "deleted") + t.written.loading(t, "written"))
 		}
 	}
 	return b.String()

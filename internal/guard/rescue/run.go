@@ -92,10 +92,10 @@ func (r *run) recount(ctx context.Context, dead *digger) (*tally, error) {
 func (r *run) save(ctx context.Context, d *database, all *tally, dead *digger) error {
 	return r.within(ctx, d, func(s session) error {
 		for _, t := range d.tables {
-			if err := r.saveWritten(ctx, s, t, all.file(t.file)); err != nil {
+			if err := r.saveDeleted(ctx, s, t, dead.finds[t]); err != nil {
 				return err
 			}
-			if err := r.saveDeleted(ctx, s, t, dead.finds[t]); err != nil {
+			if err := r.saveWritten(ctx, s, t, all.file(t.file)); err != nil {
 				return err
 			}
 			if t.nameless > 0 {

@@ -162,28 +162,38 @@ const End = ^LSN(0)
 // Read visits each record that ends within a span, and returns where the last one ended, and the gaps: what is missing
 // or damaged although the log goes on after it. A record is good only during its visit.
 func (l *Log) Read(ctx context.Context, span Span, visit func(*Record) error) (end LSN, gaps []Span, err error) {
-	for end = span.From; ; {
-		r := reader{Log: l}
-		reached, err := r.run(ctx, Span{end, span.To}, visit)
-		r.close()
-		if end = max(end, reached); err != nil || end >= span.To || end > l.Checkpoint {
-			return min(end, span.To), gaps, err
+	end = span.From
+	for from := end; from < span.To; from = l.resumption(max(from, end)) {
+		broken := from > end
+		reached, err := l.run(ctx, Span{from, span.To}, func(record *Record) error {
+			if broken {
+				gaps, broken = append(gaps, Span{end, record.At}), false
+			}
+			return visit(record)
+		})
+		if err != nil {
+			return end, gaps, err
 		}
-		gap := Span{end, l.Checkpoint}
-		next, _ := slices.BinarySearch(l.segments, end+1)
-		if next < len(l.segments) {
-			gap.To = min(gap.To, l.segments[next])
+		if !broken {
+			end = min(max(end, reached), span.To)
 		}
-		if last := len(gaps) - 1; last >= 0 && gaps[last].To == gap.From {
-			gaps[last].To = gap.To
-		} else {
-			gaps = append(gaps, gap)
-		}
-		if gap.To == end {
-			return end, gaps, nil
-		}
-		end = gap.To
 	}
+	if end < span.To && end <= l.Checkpoint {
+		gaps = append(gaps, Span{end, l.Checkpoint})
+	}
+	return end, gaps, nil
+}
+
+// resumption is the next place at which the log may go on.
+func (l *Log) resumption(after LSN) LSN {
+	next := End
+	if i, _ := slices.BinarySearch(l.segments, after+1); i < len(l.segments) {
+		next = l.segments[i]
+	}
+	if l.Checkpoint > after {
+		return min(next, l.Checkpoint)
+	}
+	return next
 }
 
 // Back returns the place that the last record before another is picked for. If none is picked, it returns false,
@@ -192,8 +202,7 @@ func (l *Log) Back(ctx context.Context, before LSN, pick func(*Record) (LSN, boo
 	for at = before; at > 0 && !found; {
 		// The next file's first record is read too, so that none is lost between two files.
 		from, upTo := l.segment(at-1), at
-		r := reader{Log: l}
-		reached, err := r.run(ctx, Span{from, before}, func(record *Record) error {
+		reached, err := l.run(ctx, Span{from, before}, func(record *Record) error {
 			if record.At >= upTo {
 				return errEnough
 			}
@@ -202,7 +211,6 @@ func (l *Log) Back(ctx context.Context, before LSN, pick func(*Record) (LSN, boo
 			}
 			return nil
 		})
-		r.close()
 		if !errors.Is(err, errEnough) && (err != nil || reached < upTo) {
 			return upTo, false, err
 		}

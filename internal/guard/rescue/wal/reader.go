@@ -27,7 +27,7 @@ var (
 	errTorn = errors.New("torn record")
 )
 
-// reader goes through one unbroken run of records.
+// reader is a place in the log.
 type reader struct {
 	*Log
 	at       LSN
@@ -37,15 +37,10 @@ type reader struct {
 	bytes    []byte // the record
 }
 
-func (r *reader) close() {
-	if r.file != nil {
-		_ = r.file.Close()
-	}
-}
-
-// run returns how far the log was good.
-func (r *reader) run(ctx context.Context, span Span, visit func(*Record) error) (reached LSN, err error) {
-	record := Record{major: r.major}
+// run visits one unbroken run of records, and returns how far the log was good.
+func (l *Log) run(ctx context.Context, span Span, visit func(*Record) error) (reached LSN, err error) {
+	r, record := reader{Log: l}, Record{major: l.major}
+	defer func() { _ = r.file.Close() }()
 	err = r.seek(span.From)
 	for count := 0; err == nil; count++ {
 		if reached = r.at; reached >= span.To {
@@ -80,7 +75,7 @@ func (r *reader) page() ([]byte, error) {
 
 func (r *reader) slide() (err error) {
 	if path := r.path(r.at); r.file == nil || r.file.Name() != path {
-		r.close()
+		_ = r.file.Close()
 		if r.file, err = os.Open(path); errors.Is(err, os.ErrNotExist) {
 			return errInvalid
 		} else if err != nil {
