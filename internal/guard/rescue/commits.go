@@ -129,7 +129,8 @@ func (l *loss) addShared(ctx context.Context, job Job, shared []wal.Outcome) {
 		answer := source.rows(ctx, fmt.Sprintf(`SELECT pg_xact_status((next + ((%d - next + 2147483648) & 4294967295) - 2147483648)::text::xid8)
 			FROM (SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint) AS now (next)`, xid))
 		status := ""
-		if len(answer) == 1 {
+		// One that was prepared within a gap has a number that the new primary may have given to another.
+		if len(answer) == 1 && l.mended == 0 {
 			status = answer[0][0]
 		}
 		switch status {

@@ -113,7 +113,8 @@ func (l *loss) summary(t *tally) Summary {
 	s.Transactions, s.First, s.Last, s.Incomplete = t.transactions, t.first, t.last, len(l.reasons) > 0
 	if !s.Empty() {
 		// The WAL is kept, and a row's text is seldom twice its record.
-		s.Bytes = int64(len(l.log.Files(l.span.From, l.span.To)))*int64(l.log.SegmentSize) + 2*int64(l.span.To-l.span.From)
+		kept := wal.LSN(len(l.log.Files(l.span.From, l.span.To))) * l.log.SegmentSize
+		s.Bytes = int64(kept + 2*min(kept, l.span.To-l.span.From))
 	}
 	return s
 }
