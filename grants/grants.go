@@ -1,4 +1,4 @@
-// Package grants holds the least privileges that the monitor needs on each system.
+// Package grants holds the least privileges that the monitor needs on each system, and that a guard needs to rejoin.
 // The lab enforces these very files.
 package grants
 

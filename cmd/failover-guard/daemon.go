@@ -23,8 +23,9 @@ func (a *app) daemon(ctx context.Context) error {
 	limit, _ := daemon.SdWatchdogEnabled(false)
 	var fed time.Time
 	return guard.Run(ctx, c, guard.Options{
-		Version: terminal.Version(version), Log: terminal.Logger(os.Stderr, slog.LevelInfo, a.source.Scrubber), Trigger: os.Getenv("FAILOVER_GUARD_TRIGGER"),
-		Ready: func() { notify(daemon.SdNotifyReady) },
+		Version: terminal.Version(version), Log: terminal.Logger(os.Stderr, slog.LevelInfo, a.source.Scrubber), Trigger: os.Getenv(triggerVariable),
+		Arguments: a.arguments(),
+		Ready:     func() { notify(daemon.SdNotifyReady) },
 		Progress: func(r wire.Report) {
 			if limit > 0 && time.Since(fed) > limit/5 {
 				fed = time.Now()

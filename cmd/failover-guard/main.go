@@ -27,6 +27,12 @@ const (
 	exitUsage  = 2
 )
 
+const (
+	defaultConfig = "/etc/failover-guard/guard.toml"
+	// triggerVariable names a file that has systemd start the server when it is written.
+	triggerVariable = "FAILOVER_GUARD_TRIGGER"
+)
+
 // usageError is a mistake on the command line.
 type usageError struct{ error }
 
@@ -76,23 +82,30 @@ may write while it has a lease from the monitor or from the other site's guard, 
 
 Exit status: 0 done or permitted; 1 refused or failed; 2 bad usage or configuration.`,
 		Example: `  failover-guard status              role, lease, grantors, and why the server is stopped
-  failover-guard override --for 1h   let a sole survivor write`,
+  failover-guard override --for 1h   let a sole survivor write
+  failover-guard rejoin              save the lost writes, and become a replica of the other site`,
 		Version: terminal.Version(version), SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRun: func(*cobra.Command, []string) { a.parsed = true },
 		RunE:             func(cmd *cobra.Command, _ []string) error { return a.daemon(cmd.Context()) },
 	}
-	root.PersistentFlags().StringVar(&a.source.Path, "config", "/etc/failover-guard/guard.toml", "the configuration `file`")
+	root.PersistentFlags().StringVar(&a.source.Path, "config", defaultConfig, "the configuration `file`")
 	root.PersistentFlags().StringVar(&a.source.EnvFile, "env-file", "", "the `file` of variables (default guard.env beside the configuration)")
 	root.InitDefaultHelpFlag()
 	root.InitDefaultVersionFlag()
-	root.AddCommand(a.initCommand(), a.statusCommand(), a.permitCommand(), a.overrideCommand(), a.disarmCommand(), a.startCommand())
+	root.AddCommand(a.initCommand(), a.statusCommand(), a.permitCommand(), a.overrideCommand(), a.disarmCommand(), a.startCommand(),
+		a.rejoinCommand(), a.rescueCommand())
 	return root
 }
 
+// arguments lead another run of this program to the same files.
+func (a *app) arguments() []string {
+	return []string{"--config", a.source.Path, "--env-file", a.source.EnvFile}
+}
+
 // locate reads only enough to find the state and the server, so that a bad edit or a lost certificate takes no command away.
-func (a *app) locate() (*guard.Config, error) {
+func (a *app) locate(more ...string) (*guard.Config, error) {
 	c, err := guard.Load(a.source)
-	if problems, ok := errors.AsType[*tomlfile.Error](err); ok && !problems.Touches("site", "mode", "lease", "state_dir", "data_dir") {
+	if problems, ok := errors.AsType[*tomlfile.Error](err); ok && !problems.Touches(append(more, "site", "mode", "lease", "state_dir", "data_dir")...) {
 		return c, nil
 	}
 	return c, err

@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"failover-monitor/internal/guard"
+	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/terminal"
 )
 
@@ -54,6 +56,10 @@ func printStatus(s guard.Status) {
 	}
 	field("peer", s.PeerError)
 	field("error", s.Error)
+	field("rejoin", s.Rejoin)
+	if r := s.Rescue; r != nil && r.Folder != "" {
+		field("rescue", fmt.Sprintf("%s, made %s ago; lost transactions: %d%s", r.Folder, wire.Duration(r.AgeSeconds).Round(time.Second), r.Transactions, map[bool]string{true: "; INCOMPLETE"}[r.Incomplete]))
+	}
 	if s.Daemon {
 		field("daemon", "running, version "+s.Version)
 	} else {
@@ -62,7 +68,7 @@ func printStatus(s guard.Status) {
 	switch {
 	case s.Stopped == "":
 	case s.Holder != "" && s.Holder != s.Site:
-		field("next", "Rebuild this server as a replica of "+s.Holder+"; see runbooks/failback.md.")
+		field("next", "Rebuild this server as a replica of "+s.Holder+", with: failover-guard rejoin")
 	default:
 		field("next", "It starts again by itself with the first grant. If this site is the sole survivor: failover-guard override --for 1h")
 	}

@@ -110,7 +110,14 @@ func (a *app) disarmCommand() *cobra.Command {
 func confirm(ctx context.Context, s guard.Status, risk, question string, yes bool) error {
 	terminal.Wrap(os.Stdout, "", s.Site+": "+s.Summary()+".")
 	terminal.Wrap(os.Stdout, "", risk)
-	if yes || terminal.Ask(ctx, os.Stdin, os.Stdout, question) {
+	if yes {
+		return nil
+	}
+	return ask(ctx, question)
+}
+
+func ask(ctx context.Context, question string) error {
+	if terminal.Ask(ctx, os.Stdin, os.Stdout, question) {
 		return nil
 	}
 	return errors.New("not confirmed, so nothing was changed; in a script, pass --yes")

@@ -16,6 +16,7 @@ import (
 
 	"failover-monitor/breaker"
 	"failover-monitor/internal/guard/postmaster"
+	"failover-monitor/internal/guard/rejoin"
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/lease"
 )
@@ -24,6 +25,8 @@ import (
 type Status struct {
 	// Daemon is false if no guard is running, and then nothing is enforced but permit.
 	Daemon bool `json:"daemon"`
+	// Rejoin says that one is running or unfinished, or that none could run.
+	Rejoin string `json:"rejoin,omitempty"`
 	wire.Report
 }
 
@@ -52,6 +55,14 @@ func (l Local) Status() Status {
 			s.Server = wire.Paused
 		}
 	}
+	switch {
+	case rejoin.Busy(l.config.StateDir):
+		s.Rejoin = "a rejoin or a rescue is running"
+	case l.away:
+		s.Rejoin = errUnfinished.Error()
+	case l.config.Source == "":
+		s.Rejoin = rejoin.ErrNoSource.Error()
+	}
 	s.Enforcing = s.Enforcing && s.Daemon
 	if !s.Daemon && s.Waived == "" {
 		s.Waived = "the daemon is not running"
@@ -71,6 +82,8 @@ func Guards(c *Config, unit string) bool {
 	return unit == "" || unit == c.Unit || slices.Contains(server.Units(), unit)
 }
 
+var errUnfinished = errors.New("a rejoin or a rescue is unfinished, so PostgreSQL cannot start; if it has broken off, give the same command again")
+
 // Permit returns nil if the server may start now. It waits that long for a lease that may come.
 // After a refusal, the guard starts the server once it may.
 func Permit(ctx context.Context, c *Config, wait time.Duration) error {
@@ -78,6 +91,9 @@ func Permit(ctx context.Context, c *Config, wait time.Duration) error {
 		l, err := Open(c, "")
 		if err != nil {
 			return err
+		}
+		if l.away {
+			return errUnfinished
 		}
 		why, term := l.refusal(now()), l.rule.Term()
 		if why == "" || !l.view.Primary {
@@ -138,6 +154,9 @@ func StartServer(c *Config) error {
 	if err != nil || l.view.Running {
 		return err
 	}
+	if l.away {
+		return errUnfinished
+	}
 	if why := l.refusal(now()); why != "" && l.view.Primary {
 		return fmt.Errorf("not starting PostgreSQL: %s", why)
 	}
@@ -151,15 +170,11 @@ func StartServer(c *Config) error {
 	if _, err := os.Stat("/run/systemd/system"); err == nil && i >= 0 && len(c.Start) == 0 {
 		return postmaster.Run(exec.Command("systemctl", "start", "--no-block", "--", units[i]))
 	}
-	var habits postmaster.Habits
-	if l.debt != nil {
-		habits = l.debt.Habits
-	}
 	owner, err := ownerOf(c.DataDir)
 	if err != nil {
 		return err
 	}
-	return startServer(c, habits, owner)
+	return startServer(c, l.habits(), owner)
 }
 
 // ownerOf returns whom root must become to run a folder's server, or nil if we are not root.

@@ -8,6 +8,7 @@ import (
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/lease"
 	"failover-monitor/internal/listening"
+	"failover-monitor/internal/pgurl"
 	"failover-monitor/internal/tlsfiles"
 	"failover-monitor/internal/tomlfile"
 )
@@ -24,7 +25,7 @@ type Config struct {
 	Lease      time.Duration `toml:"lease" is:"positive" default:"20s"`
 	StateDir   string        `toml:"state_dir" is:"required,path" default:"/var/lib/failover-guard"`
 	DataDir    string        `toml:"data_dir" is:"required,path"`
-	// Source is the other site's server. The lease does not use it.
+	// Source is the other site's server. Only a rejoin uses it, and checks it, so that no fault in it keeps the daemon from starting.
 	Source string   `toml:"source"`
 	BinDir string   `toml:"bin_dir" is:"path"`
 	Unit   string   `toml:"unit" is:"word"`
@@ -55,6 +56,10 @@ func Load(source tomlfile.Source) (*Config, error) {
 	}
 	if c.validate(d); c.Unit != "" && !strings.HasSuffix(c.Unit, ".service") {
 		c.Unit += ".service"
+	}
+	c.Source = pgurl.Anchor(c.Source, d.Dir())
+	for _, secret := range pgurl.Secrets(c.Source) {
+		source.Scrubber.Add(secret)
 	}
 	return c, d.Err()
 }

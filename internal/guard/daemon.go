@@ -30,6 +30,8 @@ type Options struct {
 	Log     *slog.Logger
 	// Trigger, if set, is a file that has systemd start the server when it is written.
 	Trigger string
+	// Arguments lead another run of this program to the same configuration.
+	Arguments []string
 	// Ready is called once the daemon listens, and Progress after each look at the server.
 	Ready    func()
 	Progress func(wire.Report)
@@ -120,6 +122,7 @@ func Run(ctx context.Context, c *Config, opts Options) error {
 	}
 	b := &board{host: h, looked: make(chan struct{})}
 	t := &talker{board: b, log: opts.Log, lookNow: make(nudge, 1), callNow: make(nudge, 1), noteNow: make(nudge, 1)}
+	t.errands = &errands{config: c, opts: opts, folder: h.folder, planning: make(chan struct{}, 1)}
 	w := &watcher{board: b, opts: opts, eyes: eyes, lookNow: t.lookNow, released: t.callNow, changed: t.noteNow}
 	opts.Log.Info("started", "version", opts.Version, "site", c.Site, "listen", c.Listen, "tls", c.tls != nil, "lease", c.Lease, "mode", c.Mode)
 

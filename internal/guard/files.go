@@ -22,10 +22,12 @@ import (
 
 // The documents in the state folder. They have the monitor's envelope, with a version and a checksum.
 const (
-	stateDocument  = "state"
-	waiverDocument = "waiver"
-	debtDocument   = "stopped"
-	memoFile       = "memo"
+	stateDocument   = "state"
+	waiverDocument  = "waiver"
+	debtDocument    = "stopped"
+	askedDocument   = "asked"
+	attemptDocument = "attempt"
+	memoFile        = "memo"
 )
 
 // waiver is what people have said. Only commands write it.
@@ -98,7 +100,7 @@ const (
 
 // writeMemo overwrites one block in place and does not sync, so that it costs little and needs no free space.
 func (f folder) writeMemo(m memo) error {
-	m.Version = memoVersion
+	m.Version, m.Report.Rescue = memoVersion, nil // That has a file of its own.
 	text, err := json.Marshal(m)
 	if err != nil {
 		return err

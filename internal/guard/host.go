@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"failover-monitor/internal/guard/postmaster"
+	"failover-monitor/internal/guard/rejoin"
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/lease"
 	"failover-monitor/internal/scrub"
@@ -33,15 +34,21 @@ type seen struct {
 	unread   error
 	waiver   waiver
 	debt     *debt
+	rescued  *rejoin.Rescued
+	// away is true while a rejoin or a rescue has the data of that cluster out of the server's reach.
+	away        bool
+	awayCluster string
 	// starting and paused are the daemon's own doing.
 	starting, paused bool
 }
 
 // eyes take such looks.
 type eyes struct {
+	dataDir string
 	server  *postmaster.Server
 	waivers follower[waiver]
 	debts   follower[debt]
+	rescues follower[rejoin.Rescued]
 	last    seen
 	// counted is when the timeline was read, which takes a listing of the WAL.
 	counted lease.Time
@@ -53,12 +60,18 @@ func (e *eyes) look(f folder) seen {
 	if s.view, s.unread = e.server.Look(); errors.Is(s.unread, postmaster.ErrUnseen) && e.last.view.Running {
 		s.view = e.last.view
 	}
+	if s.view.Cluster != "" {
+		s.away, s.awayCluster = false, ""
+	} else if s.awayCluster, s.away = rejoin.Unfinished(e.dataDir); s.away {
+		s.unread = nil
+	}
 	if at := now(); s.view != e.last.view || at-e.counted > time.Minute {
 		s.timeline, e.counted = e.server.Timeline(), at
 	}
 	e.waivers.refresh(f, waiverDocument)
 	e.debts.refresh(f, debtDocument)
-	s.waiver, s.debt = *cmp.Or(e.waivers.value, &waiver{}), e.debts.value
+	e.rescues.refresh(f, rejoin.RescueDocument)
+	s.waiver, s.debt, s.rescued = *cmp.Or(e.waivers.value, &waiver{}), e.debts.value, e.rescues.value
 	if e.waivers.err != nil {
 		s.unread = cmp.Or(s.unread, fmt.Errorf("%w, so no override or disarming holds; give the command again, or remove the file", e.waivers.err))
 	}
@@ -72,7 +85,7 @@ func openHost(c *Config, version string) (*host, *eyes, *memo, error) {
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	h, e := &host{config: c, version: version, bootID: id, folder: folderAt(c.StateDir)}, &eyes{server: postmaster.At(c.DataDir)}
+	h, e := &host{config: c, version: version, bootID: id, folder: folderAt(c.StateDir)}, &eyes{dataDir: c.DataDir, server: postmaster.At(c.DataDir)}
 	// The memo first: one that is older than the state is not used.
 	last := h.folder.readMemo(h.thisBoot)
 	var times *lease.Memo
@@ -131,9 +144,9 @@ func (h *host) refusal(at lease.Time) string {
 func (h *host) report(at lease.Time, troubles ...error) wire.Report {
 	stored, times, length := h.rule.Stored(), h.rule.Memo(), h.config.Lease
 	r := wire.Report{
-		Site: h.config.Site, Version: h.version, Cluster: h.view.Cluster, Timeline: h.timeline, Role: h.role(), Server: h.condition(),
+		Site: h.config.Site, Version: h.version, Cluster: h.cluster(), Timeline: h.timeline, Role: h.role(), Server: h.condition(),
 		Enforcing: h.rule.Enforces(h.waived(at), at), Waived: h.whyWaived(), Armed: stored.Armed, Overridden: h.overridden(),
-		Holder: stored.Holder, Epoch: stored.Epoch,
+		Holder: stored.Holder, Epoch: stored.Epoch, Rescue: h.rescued.Report(),
 		LengthSeconds: length.Seconds(), LeaseSeconds: max(0, h.rule.Ends()-at).Seconds(), GrantSeconds: (times.Out - at).Seconds(), Grantors: []string{},
 	}
 	if times.Monitor-at > length/2 {
@@ -158,9 +171,11 @@ func (h *host) report(at lease.Time, troubles ...error) wire.Report {
 	return r
 }
 
+func (s seen) cluster() string { return cmp.Or(s.view.Cluster, s.awayCluster) }
+
 func (s seen) role() string {
 	switch {
-	case s.view.Cluster == "":
+	case s.cluster() == "":
 		return ""
 	case s.view.Primary:
 		return wire.Primary

@@ -22,6 +22,7 @@ const trialEvery = 30 * time.Second
 // talker exchanges messages with the monitor and the peer.
 type talker struct {
 	*board
+	errands                   *errands
 	log                       *slog.Logger
 	lookNow, callNow, noteNow nudge
 	// turn is held from Due to Keep, and for Say. noting is held while the memo is written.
@@ -123,7 +124,7 @@ func (t *talker) settle(ctx context.Context) {
 func (t *talker) stranger(from, cluster string) error {
 	t.Lock()
 	defer t.Unlock()
-	switch ours := t.view.Cluster; {
+	switch ours := t.cluster(); {
 	case from == t.config.Site:
 		return fmt.Errorf("both guards call themselves %s; correct site or peer in guard.toml", from)
 	case cluster != "" && ours != "" && cluster != ours:
@@ -168,6 +169,11 @@ func (t *talker) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, err.Error(), status)
 		return
 	}
+	w.Header().Set("Content-Type", "application/json")
+	if r.URL.Path == wire.RejoinPath {
+		_ = json.NewEncoder(w).Encode(t.errands.serve(w, r, request.Attempt))
+		return
+	}
 	if request.Drained {
 		t.Lock()
 		t.drained = request.Message.Term
@@ -178,24 +184,29 @@ func (t *talker) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	var reply wire.Reply
 	reply.Message, reply.Report = t.say(request.Message.From != "")
-	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(reply) // Any message may be lost.
 }
 
-func (t *talker) admit(w http.ResponseWriter, r *http.Request) (request wire.Request, status int, err error) {
+// either holds the request of either route.
+type either struct {
+	wire.Request
+	Attempt string `json:"attempt"`
+}
+
+func (t *talker) admit(w http.ResponseWriter, r *http.Request) (request either, status int, err error) {
 	switch {
 	case !listening.Bears(r, t.config.Token, t.config.SpareToken):
 		w.Header().Set("Connection", "close")
 		return request, http.StatusUnauthorized, errors.New("the guard refuses this token; give the monitor and both guards the same one")
-	case r.URL.Path != wire.Path || r.Method != http.MethodPost:
-		return request, http.StatusNotFound, errors.New("a guard takes only POST " + wire.Path)
+	case (r.URL.Path != wire.Path && r.URL.Path != wire.RejoinPath) || r.Method != http.MethodPost:
+		return request, http.StatusNotFound, errors.New("a guard takes only POST " + wire.Path + " and " + wire.RejoinPath)
 	}
 	err = json.NewDecoder(http.MaxBytesReader(w, r.Body, wire.MaxBody)).Decode(&request)
 	if _, large := errors.AsType[*http.MaxBytesError](err); large {
 		return request, http.StatusRequestEntityTooLarge, fmt.Errorf("a request has at most %d bytes", wire.MaxBody)
 	}
 	// A longer name would not fit the memo, and no site has one.
-	if m := request.Message; err != nil || max(len(m.From), len(m.Term.Holder), len(request.To), len(request.Cluster)) > 63 {
+	if m := request.Message; err != nil || max(len(m.From), len(m.Term.Holder), len(request.To), len(request.Cluster), len(request.Attempt)) > 63 {
 		return request, http.StatusBadRequest, errors.New("this is no message of failover-monitor or failover-guard")
 	}
 	if request.To != "" && request.To != t.config.Site {

@@ -27,7 +27,7 @@ type Guard struct {
 }
 
 // newGuard writes a guard's files. It does not start it.
-func (l *Lab) newGuard(site *Site, binary, listen, peer string, lease time.Duration) error {
+func (l *Lab) newGuard(site *Site, binary, listen, peer, source string, lease time.Duration) error {
 	g := &Guard{Address: listen, server: site.Postgres, binary: l.Path("failover-guard")}
 	site.Guard, l.cleanup = g, append(l.cleanup, g.Kill)
 	// The server's owner may not be able to reach the folder that it was built in.
@@ -47,12 +47,13 @@ token = "${GUARD_TOKEN}"
 lease = %q
 state_dir = "guard"
 data_dir = "data"
+source = %q
 allow_plaintext = true
-`, site.Name, listen, peer, lease), 0o644))
+`, site.Name, listen, peer, lease, site.Postgres.URL("rejoin", source)), 0o644))
 }
 
 // AddGuards starts a guard at each site, and puts them in the monitor's configuration from the next Configure on.
-// Each has the links SITE.guard from the monitor and SITE.peer from the other guard.
+// Each has the links SITE.guard from the monitor and SITE.peer from the other guard, and its source is behind the other's SITE.replication.
 func (l *Lab) AddGuards(binary string, lease time.Duration) error {
 	var errs []error
 	sites := []*Site{l.Primary, l.Standby}
@@ -61,7 +62,8 @@ func (l *Lab) AddGuards(binary string, lease time.Duration) error {
 		errs = append(errs, l.link(site.Name+".guard", address), l.link(site.Name+".peer", address))
 	}
 	for _, site := range sites {
-		err := l.newGuard(site, binary, l.Links[site.Name+".guard"].target, l.Links[l.Other(site).Name+".peer"].Address(), lease)
+		other := l.Other(site).Name
+		err := l.newGuard(site, binary, l.Links[site.Name+".guard"].target, l.Links[other+".peer"].Address(), l.Links[other+".replication"].Address(), lease)
 		if err == nil {
 			err = site.Guard.Start()
 		}

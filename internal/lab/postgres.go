@@ -18,7 +18,7 @@ import (
 	"failover-monitor/grants"
 )
 
-// settings travel with the data, so the port is in the environment instead.
+// settings travel with the data, so the port is on the command line instead.
 // The short timeouts make a silent link show in seconds.
 const settings = `
 listen_addresses = '127.0.0.1'
@@ -87,7 +87,7 @@ func (p *Postgres) Spawn(script string) (*Process, error) {
 
 // Start starts the server.
 func (p *Postgres) Start(ctx context.Context) error {
-	return p.Shell(ctx, `pg_ctl start -l server.log -o "$OPTIONS" >/dev/null || { tail -n 20 server.log; exit 1; }`, "OPTIONS="+p.Options)
+	return p.Shell(ctx, `pg_ctl start -l server.log -o "-p $PGPORT $OPTIONS" >/dev/null || { tail -n 20 server.log; exit 1; }`, "OPTIONS="+p.Options)
 }
 
 // Restart shuts the server down cleanly, and starts it.
@@ -104,7 +104,7 @@ func (p *Postgres) Crash(ctx context.Context) error {
 }
 
 // Create makes a new cluster. Passwords go in the clear, because SCRAM under the race detector
-// would take much of a short round. It has the monitor's role, exactly as shipped, and an
+// would take much of a short round. It has the monitor's role and the guards', exactly as shipped, and an
 // application's role and tables.
 func (p *Postgres) Create(ctx context.Context) error { return p.create(ctx, p.initdb) }
 
@@ -142,7 +142,8 @@ func (p *Postgres) unpack(ctx context.Context) (err error) {
 
 func (p *Postgres) create(ctx context.Context, folder func(context.Context) error) error {
 	role, err := grants.Files.ReadFile("postgres.sql")
-	if err == nil {
+	rejoin, missing := grants.Files.ReadFile("rejoin.sql")
+	if err = errors.Join(err, missing); err == nil {
 		err = folder(ctx)
 	}
 	if err == nil {
@@ -152,8 +153,8 @@ func (p *Postgres) create(ctx context.Context, folder func(context.Context) erro
 		return err
 	}
 	return p.Exec(ctx, "postgres", fmt.Sprintf(`%s
-ALTER ROLE failover PASSWORD '%s'; CREATE ROLE app LOGIN PASSWORD '%[2]s';
-CREATE TABLE orders (id bigint PRIMARY KEY); CREATE TABLE reports (); GRANT SELECT, INSERT ON orders, reports TO app`, role, p.password))
+ALTER ROLE failover PASSWORD '%s'; ALTER ROLE rejoin PASSWORD '%[2]s'; CREATE ROLE app LOGIN PASSWORD '%[2]s';
+CREATE TABLE orders (id bigint PRIMARY KEY); CREATE TABLE reports (); GRANT SELECT, INSERT ON orders, reports TO app`, append(role, rejoin...), p.password))
 }
 
 // Set changes settings, each written as "name = value", by ALTER SYSTEM, and waits for the reload.

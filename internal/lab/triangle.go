@@ -106,7 +106,7 @@ func (t *Triangle) build(ctx context.Context, party int, site *Site, guard strin
 	})}
 	go func() { _ = web.Serve(listener) }()
 	t.cleanup = append(t.cleanup, func() { _ = web.Close() })
-	if err := t.newGuard(site, guard, at(party, GuardPort), at(1-party, GuardPort), lease); err != nil {
+	if err := t.newGuard(site, guard, at(party, GuardPort), at(1-party, GuardPort), at(1-party, PostgresPort), lease); err != nil {
 		return err
 	}
 	return site.Guard.Start()

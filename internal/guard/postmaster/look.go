@@ -228,6 +228,16 @@ func (s *Server) processes(locked int) (pids []int) {
 	return pids
 }
 
+// Titles returns what ps shows of each of the server's processes.
+func (s *Server) Titles() map[int]string {
+	titles := map[int]string{}
+	for _, pid := range s.processes(s.lockFile().pid) {
+		text, _ := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/cmdline")
+		titles[pid] = strings.TrimRight(string(text), "\x00 ")
+	}
+	return titles
+}
+
 // Signal sends a signal to every process of the server. The postmaster is frozen first, so that it forks no more.
 func (s *Server) Signal(signal syscall.Signal) error {
 	locked := s.lockFile().pid

@@ -8,7 +8,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -33,9 +32,11 @@ func (v View) Habits() Habits {
 
 var dataDirectory = regexp.MustCompile(`(?m)^\s*data_directory\s*=?\s*'([^']*)'`)
 
+func debianRoot() string { return cmp.Or(os.Getenv("PG_CLUSTER_CONF_ROOT"), "/etc/postgresql") }
+
 // Debian returns the version and the name under which postgresql-common knows the server, if it does.
 func (s *Server) Debian() (version, name string, ok bool) {
-	files, _ := filepath.Glob(filepath.Join(cmp.Or(os.Getenv("PG_CLUSTER_CONF_ROOT"), "/etc/postgresql"), "*", "*", "postgresql.conf"))
+	files, _ := filepath.Glob(filepath.Join(debianRoot(), "*", "*", "postgresql.conf"))
 	for _, file := range files {
 		text, _ := os.ReadFile(file)
 		if found := dataDirectory.FindAllSubmatch(text, -1); len(found) > 0 && s.Is(string(found[len(found)-1][1])) {
@@ -75,29 +76,64 @@ func (s *Server) StartCommand(binDir, log string) ([]string, error) {
 	if version, name, ok := s.Debian(); ok && binDir == "" {
 		return []string{"pg_ctlcluster", "--skip-systemctl-redirect", version, name, "start"}, nil
 	}
-	text, _ := os.ReadFile(filepath.Join(s.dir, "postmaster.opts"))
-	program, options, _ := strings.Cut(strings.TrimSpace(string(text)), ` "`)
-	places := []string{binDir}
-	if binDir == "" {
-		onPath, _ := exec.LookPath("pg_ctl")
-		places = []string{filepath.Dir(program), "/usr/lib/postgresql/" + s.major() + "/bin", "/usr/pgsql-" + s.major() + "/bin", filepath.Dir(onPath)}
+	programs, err := s.Programs(binDir, s.major())
+	if err != nil {
+		return nil, fmt.Errorf("%w, or set start", err)
 	}
-	i := slices.IndexFunc(places, func(dir string) bool {
-		_, err := exec.LookPath(filepath.Join(dir, "pg_ctl"))
-		return err == nil && filepath.IsAbs(dir)
-	})
-	if i < 0 {
-		return nil, errors.New("cannot find pg_ctl, so the server could not be started again; set bin_dir to its folder, or set start")
-	}
-	command := []string{filepath.Join(places[i], "pg_ctl"), "start", "--silent", "--log", log, "-D", s.dir}
-	if options != "" {
-		// A copy from the other site may bring that one's -D along, and a relative one means another place here.
-		command = append(command, "-o", folderOption.ReplaceAllString(`"`+options, ""))
+	command := []string{filepath.Join(programs, "pg_ctl"), "start", "--silent", "--log", log, "-D", s.dir}
+	if _, options := s.lastStart(); options != "" {
+		command = append(command, "-o", options)
 	}
 	return command, nil
 }
 
+// Programs returns the folder with the programs of a release: binDir, unless that is empty.
+func (s *Server) Programs(binDir, major string) (string, error) {
+	places := []string{binDir}
+	if binDir == "" {
+		program, _ := s.lastStart()
+		onPath, _ := exec.LookPath("pg_ctl")
+		places = []string{filepath.Dir(program), "/usr/lib/postgresql/" + major + "/bin", "/usr/pgsql-" + major + "/bin", filepath.Dir(onPath)}
+	}
+	for _, dir := range places {
+		if _, err := exec.LookPath(filepath.Join(dir, "pg_ctl")); err == nil && filepath.IsAbs(dir) {
+			return dir, nil
+		}
+	}
+	return "", errors.New("cannot find pg_ctl; set bin_dir to its folder")
+}
+
 var folderOption = regexp.MustCompile(`"-D" "[^"]*"`)
+
+// lastStart reads postmaster.opts, in which each option is in quotes.
+func (s *Server) lastStart() (program, options string) {
+	text, _ := os.ReadFile(filepath.Join(s.dir, "postmaster.opts"))
+	program, options, found := strings.Cut(strings.TrimSpace(string(text)), ` "`)
+	if !found {
+		return program, ""
+	}
+	// A copy from the other site may bring that one's -D along, and a relative one means another place here.
+	// It is needed only where it names a folder for the configuration alone.
+	if _, err := os.Stat(filepath.Join(s.dir, "postgresql.conf")); err != nil && !strings.Contains(options, "config_file") {
+		return program, `"` + options
+	}
+	return program, folderOption.ReplaceAllString(`"`+options, "")
+}
+
+// Options returns the arguments by which the program postgres finds the server's settings.
+func (s *Server) Options() []string {
+	arguments := []string{"-D", s.dir}
+	if version, name, ok := s.Debian(); ok {
+		return append(arguments, "-c", "config_file="+filepath.Join(debianRoot(), version, name, "postgresql.conf"))
+	}
+	_, options := s.lastStart()
+	for _, option := range quotedOption.FindAllStringSubmatch(options, -1) {
+		arguments = append(arguments, option[1])
+	}
+	return arguments
+}
+
+var quotedOption = regexp.MustCompile(`"(.*?)"(?: |$)`)
 
 // Command prepares one of the commands that stop and start the server. None of our secrets is in its environment.
 func Command(arguments []string, habits Habits) *exec.Cmd {

@@ -34,6 +34,8 @@ type Rejoin struct {
 	// Progress says what it is doing now, and Error why it failed, with the cure.
 	Progress string `json:"progress,omitempty"`
 	Error    string `json:"error,omitempty"`
+	// Unready, in the answer to a dry run, says why no rejoin could work on this host whatever the present roles, with the cure.
+	Unready string `json:"unready,omitempty"`
 }
 
 // Rescue counts the writes that only an old primary had. One that found none is a Rescue too.
