@@ -55,6 +55,14 @@ allow_plaintext = true
 // AddGuards starts a guard at each site, and puts them in the monitor's configuration from the next Configure on.
 // Each has the links SITE.guard from the monitor and SITE.peer from the other guard, and its source is behind the other's SITE.replication.
 func (l *Lab) AddGuards(binary string, lease time.Duration) error {
+	if err := l.InstallGuards(binary, lease); err != nil {
+		return err
+	}
+	return errors.Join(l.Primary.Guard.Start(), l.Standby.Guard.Start())
+}
+
+// InstallGuards is AddGuards with no daemon started.
+func (l *Lab) InstallGuards(binary string, lease time.Duration) error {
 	var errs []error
 	sites := []*Site{l.Primary, l.Standby}
 	for _, site := range sites {
@@ -64,9 +72,6 @@ func (l *Lab) AddGuards(binary string, lease time.Duration) error {
 	for _, site := range sites {
 		other := l.Other(site).Name
 		err := l.newGuard(site, binary, l.Links[site.Name+".guard"].target, l.Links[other+".peer"].Address(), l.Links[other+".replication"].Address(), lease)
-		if err == nil {
-			err = site.Guard.Start()
-		}
 		errs = append(errs, err)
 	}
 	return errors.Join(errs...)
