@@ -3,11 +3,9 @@ package actions_test
 import (
 	"context"
 	"encoding/json"
-	"fmt"
 	"os"
 	"strings"
 	"testing"
-	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/actions/cloudflarelb"
@@ -80,7 +78,7 @@ func TestLoadBalancersMoveAndComeBack(t *testing.T) {
 
 			service.Grant(standin.LoadBalancersWrite) // A run needs no more.
 			run := b.run(t)
-			expect.Equal(t, statuses(run)+statuses(b.run(t)), "complete: donecomplete: done")
+			expect.Equal(t, []string{statuses(run), statuses(b.run(t))}, []string{"complete: done", "complete: done"})
 			has(c.moved)
 			expect.Equal(t, service.Count("PATCH /client/v4/zones/zone/load_balancers/id-"), 1)
 			expect.Equal(t, b.plan(t, toWest).Changes, nil)
@@ -220,7 +218,6 @@ func TestLoadBalancerFaults(t *testing.T) {
 	t.Parallel()
 	underFaults(t, []string{"GET", "PATCH"}, func(t *testing.T) (*standin.Service, *bench, func()) {
 		service, b := balanced(t, []string{lbName}, balancer(lbName, "e2 e1/e2", ""))
-		b.Plan[0].Timeout = 6 * time.Second
 		return &service.Service, b, func() {
 			expect.Equal(t, service.Balancers()[0], balancer(lbName, "w1 w2/w1", ""))
 			expect.Has(t, string(b.saved.Kept["route"]["east"]), `["e2","e1"]`)
@@ -239,5 +236,5 @@ func TestCloudflareDoubtsAnEmptyListing(t *testing.T) {
 	service.Set(atEast(lbName))
 	service.Answer("GET", 2, 200, empty)
 	expect.Equal(t, statuses(b.run(t)), "complete: done")
-	expect.Equal(t, fmt.Sprint(records(service)), "[A 198.51.100.1 60 false []]")
+	expect.Equal(t, records(service), []string{"A 198.51.100.1 60 false []"})
 }

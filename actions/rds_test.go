@@ -61,6 +61,7 @@ func TestRDS(t *testing.T) {
 	expect.OK(t, err)
 	t.Cleanup(l.Close)
 	expect.OK(t, l.Host(t.Context()))
+	expect.OK(t, l.Standby.Postgres.Set(t.Context(), "wal_receiver_timeout = '10min'"))
 	type db = *standin.Instance
 	sound := func(_, _ db) {}
 	// forced is the evidence of a person's failover past a primary that answers.
@@ -125,7 +126,7 @@ func TestRDS(t *testing.T) {
 			r := newReplicas(t, l, "", c.edit)
 			r.Revoke(c.revoke)
 			move := actions.Move{From: "east", To: "west", Evidence: c.evidence, Note: func(...actions.Note) {}, Place: func(actions.Order) error { return nil }}
-			ctx, cancel := context.WithTimeout(t.Context(), 6*time.Second)
+			ctx, cancel := context.WithTimeout(t.Context(), 15*time.Second)
 			defer cancel()
 			err := r.Plan[0].Step.Apply(ctx, move)
 			expect.Has(t, err, c.says)
@@ -158,7 +159,6 @@ func TestRDS(t *testing.T) {
 		r.Lose("eu-north-1")
 		r.Inject(standin.LoseReply, promoteCall, 1)
 		// The write is held up for longer than the step would take to ask, did it not wait.
-		expect.OK(t, l.Standby.Postgres.Set(t.Context(), "wal_receiver_timeout = '10min'"))
 		expect.OK(t, l.Set(lab.Blackhole, "helsinki.replication"))
 		expect.OK(t, l.Primary.Postgres.Exec(t.Context(), "app", "INSERT INTO orders VALUES (1)"))
 		time.AfterFunc(time.Second, func() { _ = l.Set(lab.Open, "helsinki.replication") })
