@@ -23,7 +23,7 @@ type Settings struct{ operator.Settings }
 // Build implements actions.Settings.
 func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
 	return s.Step(operator.Kind{
-		Resource: clusters, Grant: "kubernetes-cloudnativepg.yaml", Read: read,
+		Resource: clusters, Grant: "kubernetes-cloudnativepg.yaml", Read: read, Transient: "promotionToken",
 		Rebuild: "spec.bootstrap.pg_basebackup.source and spec.replica.source naming the entry of externalClusters for SOURCE, and with spec.replica.primary " +
 			"naming that too or, if it is standalone, spec.replica.enabled: true. Give it an empty WAL archive",
 	}, sites)

@@ -50,6 +50,8 @@ type Kind struct {
 	Grant string
 	// Read describes a site's resource as it is now.
 	Read func(context.Context, Place) (Cluster, error)
+	// Transient names a field that belongs to one move, and so is no matter for Git.
+	Transient string
 	// Unproven is what no dry run shows, or empty.
 	Unproven string
 	// Rebuild says what a person puts in the manifest of a new replica of the other site.

@@ -122,7 +122,11 @@ func (s *site) read(ctx context.Context) (Cluster, error) {
 func (s *site) object(c Cluster, harm string, changes ...Change) gitops.Object {
 	o := gitops.Object{Resource: s.kind.Resource, Meta: c.Meta, Harm: harm}
 	for _, change := range changes {
-		change.leaves(func(path []string, _ string) { o.Fields = append(o.Fields, gitops.Field{Path: path}) })
+		change.leaves(func(path []string, value string) {
+			if path[len(path)-1] != s.kind.Transient {
+				o.Fields = append(o.Fields, gitops.Field{Path: path, Removed: value == "null"})
+			}
+		})
 	}
 	return o
 }
