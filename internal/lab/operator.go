@@ -83,7 +83,7 @@ func (l *Lab) newOperator(ctx context.Context, flavor Flavor, site *Site) *Opera
 		site.Postgres.Options, o.Namespace = options+" -c bg_mon.listen_address=0.0.0.0"+patroni, standin.Namespace
 	default:
 		crd, reconcile = standin.CRD{Group: "postgresql.cnpg.io", Version: "v1", Plural: "clusters", Kind: "Cluster", Webhook: o.admitCloudNativePG}, o.cloudNativePG
-		site.Postgres.Options, o.Kind = options+" -c cnpg.config_sha256=0f", "cloudnativepg"
+		site.Postgres.Options, o.Kind = options+" -c cnpg.config_sha256=0f -c archive_mode=on -c archive_command=true", "cloudnativepg"
 	}
 	crd.Controller = func(*standin.Object) { o.Wake() }
 	o.Custom = site.Kubernetes.Install(crd)

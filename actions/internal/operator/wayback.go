@@ -3,7 +3,6 @@ package operator
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -28,16 +27,15 @@ func (p promoter) rejoining(ctx context.Context, move actions.Move) (r rejoining
 // ordered reports whether the operator has been told already.
 func (r rejoining) ordered() bool { return r.own.Replica && r.own.Halt == nil }
 
-// demotable fails unless the operator could make the site follow as it is, once any move that is yet to come has drained it.
-// No operator rewinds a primary whose history has parted from the other's.
-func (r rejoining) demotable(ctx context.Context) error {
+// parted says why the site must be rebuilt, or returns "". One that a move is yet to leave will have been drained by that.
+func (r rejoining) parted() string {
 	switch {
 	case r.own.Topology == nil:
-		return actions.Permanent(errors.New("its operator cannot safely make a former primary a replica"))
+		return "its operator cannot safely make a former primary a replica"
 	case !r.source.Replica && (r.own.Halt == nil || !r.own.mark(fenceKey).Drained):
-		return actions.Permanent(errors.New("it may have writes that the other site lacks, and its operator cannot rewind it"))
+		return "it may have writes that the other site lacks, and its operator cannot rewind it"
 	}
-	return r.demote(ctx, r.own, r.source, true)
+	return ""
 }
 
 // byHand is the whole of a person's work.
@@ -54,13 +52,17 @@ func (p promoter) PlanFollow(ctx context.Context, move actions.Move, plan *actio
 	if err != nil {
 		return err
 	}
-	if r.ordered() {
+	switch {
+	case r.ordered():
 		plan.Changes = append(plan.Changes, fmt.Sprintf("wait for %s, which is meant to be a replica, to follow %s", r.site, move.From))
-	} else if err := r.demotable(ctx); err != nil {
+	case r.parted() != "":
 		plan.Changes = append(plan.Changes, move.To+": a person makes it a replica of "+move.From)
-		setup.Fail(plan, "by-hand", fmt.Sprintf("the database at %s must be rebuilt: %s", move.To, err), r.byHand(move.From))
-	} else {
+		setup.Fail(plan, "by-hand", fmt.Sprintf("the database at %s must be rebuilt: %s", move.To, r.parted()), r.byHand(move.From))
+	default:
 		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: its operator makes it a replica of %s", r.site, move.From))
+		if err := r.demote(ctx, r.own, r.source, true); err != nil {
+			setup.Fail(plan, "undemotable/"+move.To, "the demotion would be refused: "+err.Error(), "Mend that. Nothing needs to be rebuilt.")
+		}
 	}
 	return nil
 }
@@ -73,9 +75,8 @@ func (p promoter) Follow(ctx context.Context, move actions.Move) error {
 		return err
 	case r.source.Replica:
 		return fmt.Errorf("%s is meant to be a replica, and so cannot be followed", p.sites[move.From])
-	}
-	if err := r.demotable(ctx); err != nil {
-		return fmt.Errorf("the database at %s must be rebuilt: %w. %s", move.To, err, r.byHand(move.From))
+	case r.parted() != "":
+		return actions.Permanent(fmt.Errorf("the database at %s must be rebuilt: %s. %s", move.To, r.parted(), r.byHand(move.From)))
 	}
 	return r.demote(ctx, r.own, r.source, false)
 }
