@@ -19,20 +19,19 @@ type kept struct {
 	Balancers map[string]cfclient.Pools `json:"balancers"`
 }
 
-func keptAt(move actions.Move, site string) (kept, error) {
+// keptAt reports false if what is stored has a format that this release does not know.
+func keptAt(move actions.Move, site string) (kept, bool) {
 	k := kept{Version: keptVersion, Balancers: map[string]cfclient.Pools{}}
-	if stored := move.Kept[site]; stored != nil && (json.Unmarshal(stored, &k) != nil || k.Version != keptVersion || k.Balancers == nil) {
-		return k, actions.Permanent(fmt.Errorf("this release cannot read what was kept of the load balancers at %s; the failover's timeline has their pools", site))
-	}
-	return k, nil
+	stored := move.Kept[site]
+	readable := stored == nil || (json.Unmarshal(stored, &k) == nil && k.Version == keptVersion && k.Balancers != nil)
+	return k, readable
 }
 
 // keep stores the pools that are about to change. It leaves out a balancer that somebody
 // has turned to the new site already, since putting that back would send traffic to the standby.
 func (w way) keep(changes []change) error {
-	k, err := keptAt(w.Move, w.From)
-	if err != nil {
-		w.Note(actions.Note{Text: err.Error()}) // It is no reason to leave traffic at a dead site.
+	k, readable := keptAt(w.Move, w.From)
+	if !readable { // That is no reason to leave traffic at a dead site. The failback reports it.
 		return nil
 	}
 	before := len(k.Balancers)
@@ -59,9 +58,12 @@ func (restorer) Traits() actions.Traits {
 
 // survey wants what was kept for each balancer that is just as the two moves left it. One that people have changed since is theirs.
 func (r restorer) survey(ctx context.Context, move actions.Move) (changes []change, left []string, err error) {
-	k, err := keptAt(move, move.To)
-	if err != nil || len(k.Balancers) == 0 {
-		return nil, nil, err
+	k, readable := keptAt(move, move.To)
+	if !readable {
+		return nil, nil, actions.Permanent(fmt.Errorf("this release cannot read what was kept of the load balancers at %s; the failover's timeline has their pools", move.To))
+	}
+	if len(k.Balancers) == 0 {
+		return nil, nil, nil
 	}
 	way := r.step.way(move)
 	changes, missing, err := r.step.survey(ctx, func(b cfclient.Balancer) cfclient.Pools {
