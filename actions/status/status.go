@@ -3,9 +3,11 @@ package status
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"failover-monitor/actions"
+	"failover-monitor/internal/alert"
 	"failover-monitor/internal/report"
 )
 
@@ -29,7 +31,8 @@ func (step) Apply(context.Context, actions.Move) error { return nil }
 
 // Verify posts, because delivery is the only state there is to read back.
 func (step) Verify(ctx context.Context, move actions.Move) (string, error) {
-	if err := move.Messenger.Post(ctx, report.Text(move.Run)); err != nil {
+	err := move.Messenger.Post(ctx, report.Text(move.Run))
+	if _, queued := errors.AsType[alert.Unawaited](err); err != nil && !queued {
 		return "not delivered yet: " + err.Error(), nil //nolint:nilerr // The outbox retries, and pages about a failing channel.
 	}
 	return "posted the timeline", nil

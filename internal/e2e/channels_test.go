@@ -67,7 +67,9 @@ urls = ["smtp://monitor:${PAGERDUTY_KEY}@%s/?from=monitor@example.com&to=ops@exa
 	r.start()
 	r.healthy()
 	r.destroy(r.east)
-	expect.Has(t, r.failedOver().Run.Steps[0].Result, "queued for Alertmanager", "mail-2")
+	steps := r.failedOver().Run.Steps
+	expect.Has(t, steps[0].Result, "queued for Alertmanager", "mail-2")
+	expect.Equal(t, steps[len(steps)-1].Result, "posted the timeline")
 	expect.Equal(t, r.firing(server, "FailoverRun", true).Labels["severity"], "critical")
 	mailed("has begun")
 	mailed("Time to recover")
