@@ -43,7 +43,7 @@ func (step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	err := move.Messenger.Announce(ctx, move.Run)
 	queued, ok := errors.AsType[alert.Unawaited](err)
 	if err != nil && !ok {
-		return "not delivered yet: " + err.Error(), nil //nolint:nilerr // The outbox retries, and pages about a failing channel.
+		return "not delivered yet: " + err.Error(), nil // The outbox retries, and pages about a failing channel.
 	}
 	var said []string
 	if told := slices.DeleteFunc(move.Messenger.Channels(), func(name string) bool { return slices.Contains(queued, name) }); len(told) > 0 {

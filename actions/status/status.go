@@ -33,7 +33,7 @@ func (step) Apply(context.Context, actions.Move) error { return nil }
 func (step) Verify(ctx context.Context, move actions.Move) (string, error) {
 	err := move.Messenger.Post(ctx, report.Text(move.Run))
 	if _, queued := errors.AsType[alert.Unawaited](err); err != nil && !queued {
-		return "not delivered yet: " + err.Error(), nil //nolint:nilerr // The outbox retries, and pages about a failing channel.
+		return "not delivered yet: " + err.Error(), nil // The outbox retries, and pages about a failing channel.
 	}
 	return "posted the timeline", nil
 }

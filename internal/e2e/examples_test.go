@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -20,6 +21,7 @@ import (
 
 	"failover-monitor/internal/lab"
 	"failover-monitor/internal/lab/expect"
+	"failover-monitor/internal/lab/mailbox"
 	"failover-monitor/internal/lab/standin"
 )
 
@@ -43,8 +45,11 @@ func (r *rig) example(name string, steps map[string]table, edits ...string) {
 
 	_, err = toml.Decode(strings.NewReplacer(edits...).Replace(text), &theirs)
 	r.ok(err)
-	for _, key := range []string{"sites", "state", "api", "pagerduty", "detect"} {
+	for _, key := range []string{"sites", "state", "api", "detect"} {
 		theirs[key] = ours[key]
+	}
+	if theirs["pagerduty"] != nil {
+		theirs["pagerduty"] = ours["pagerduty"]
 	}
 	r.ok(r.Serve("canary", http.NotFoundHandler()))
 	maps.Copy(theirs["detect"].(table), table{"canaries": []string{r.URL("canary")}, "interval": "2s", "recheck": "300ms"})
@@ -192,6 +197,44 @@ func TestTheAWSExample(t *testing.T) {
 	expect.Equal(t, []any{account.GlobalCluster().Moves, len(r.west.Kubernetes.Jobs()), account.Dial(groups[0]), account.Dial(groups[1]), r.west.Kubernetes.Get("api").Ready()},
 		[]any{[]string{"failing-over in eu-west-1"}, 1, 0.0, 100.0, int32(3)})
 	expect.Has(t, r.cli(0, "history", "last"), "2h0m0s: met", "Estimated data loss | unknown")
+}
+
+func TestTheCloudNativePGExample(t *testing.T) {
+	r := newRig(t)
+	easts, wests, _, err := r.AddOperators(r.ctx, lab.Distributed)
+	r.ok(err)
+	server, mail := r.alertmanager(), mailbox.Start(t, mailbox.Options{})
+	r.Env["ALERTMANAGER_PASSWORD"], r.Env["NOTIFY_URL"] = "lab-secret", "smtp://"+mail.Address+"/?from=monitor@example.com&to=ops@example.com"
+	pools := captures(`"(\d{32})"`, read(t, repository+"/examples/cloudnativepg.toml"))
+	steered := func(pool string) []standin.Balancer {
+		return []standin.Balancer{{ID: "1", Name: "api.example.com", Enabled: true, Default: []string{pool}, Fallback: pool}}
+	}
+	r.Cloudflare.Grant(standin.PermissionGroups("cloudflare-lb.json")...)
+	r.Cloudflare.SetPools(standin.NewPool(pools[0]), standin.NewPool(pools[1]))
+	r.Cloudflare.Balance(steered(pools[0])...)
+	// The first peer is lost with its site.
+	r.ok(r.Serve("helsinki.alertmanager", http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
+	r.example("cloudnativepg.toml", map[string]table{"cloudflare-lb": {"url": r.URL("cloudflare") + "/client/v4"}},
+		"pg-fra", easts.Name, "pg-dub", wests.Name,
+		"https://alertmanager.fra.example.com", r.URL("helsinki.alertmanager"), "https://alertmanager.dub.example.com", server.URL())
+	r.start()
+	r.healthy()
+	expect.Has(t, r.cli(0, "check"), "ok cloudnativepg", "ok cloudflare-lb", "ok Alertmanager", "Warnings: 0")
+	r.until("a baseline", func() bool { _, err := os.Stat(r.Path("state/baselines.json")); return err == nil })
+
+	r.destroy(r.east)
+	r.state("failed_over")
+	r.ok(r.insert(r.west))
+	expect.Equal(t, r.Cloudflare.Balancers(), steered(pools[1]))
+	expect.Equal(t, r.west.Kubernetes.Get("api").Ready(), 2)
+	expect.Has(t, r.firing(server, "FailoverRun", true).Labels, "monitor:shop", "severity:critical", "team:platform", "runbook:failover.md")
+
+	r.ok(r.Revive(r.ctx, r.east))
+	r.until("the fence", func() bool { return strings.Contains(fmt.Sprint(mail.Mails()), "has been fenced") })
+	expect.Equal(t, r.writable(r.east), false)
+	expect.Lacks(t, server.Received(), "FailoverUndelivered")
+	expect.Equal(t, r.PagerDuty.Count(""), 0)
+	r.ok(errors.Join(easts.Err(), wests.Err()))
 }
 
 // licenceServers is the service of the third example: one admin endpoint for both sites, and a status page.
