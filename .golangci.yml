@@ -28,7 +28,7 @@ linters:
           list-mode: lax
           deny: [{ pkg: failover-monitor/internal/monitor, desc: a part calls nothing above it }]
         observe:
-          files: ["**/internal/monitor/observe/*.go", "!$test"]
+          files: ["**/internal/monitor/observe/*.go", "**/internal/monitor/wayback/*.go", "!$test"]
           list-mode: lax
           deny: [{ pkg: failover-monitor/internal/monitor, desc: a part calls nothing above it }]
           allow:
@@ -48,6 +48,7 @@ linters:
             - failover-monitor/internal/monitor/estate
             - failover-monitor/internal/monitor/observe
             - failover-monitor/internal/monitor/record
+            - failover-monitor/internal/monitor/wayback
         snapshot:
           files: ["**/internal/monitor/snapshot/*.go", "!$test"]
           list-mode: lax
@@ -90,6 +91,7 @@ linters:
             - failover-monitor/internal/monitor/record
             - failover-monitor/internal/monitor/snapshot
             - failover-monitor/internal/monitor/status
+            - failover-monitor/internal/monitor/wayback
         only-the-seat-knows-etcd:
           files: ["**/internal/monitor/**", "!**/monitor/seat/*.go", "!**/monitor/monitor.go", "!**/monitor/status/status.go", "!$test"]
           list-mode: lax

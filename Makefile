@@ -44,10 +44,10 @@ install install-guard: program
 	packaging/stage bin/staged/$(WHAT) bin/$(WHAT) bin/$(WHAT) "$($(WHAT))"
 	$(if $(DESTDIR),,$(SUDO) )env DESTDIR="$(DESTDIR)" bin/staged/$(WHAT)/install
 
-# KEEP=1 leaves the lab up, SILENT=1 drops packets instead of refusing them, CLUSTER=1 runs three monitors, and GUARD=1 two guards.
+# KEEP=1 leaves the lab up, SILENT=1 drops packets instead of refusing them, CLUSTER=1 runs three monitors, GUARD=1 two guards, and BACK=1 fails back too.
 demo: build
 	@scripts/deps postgres $(if $(CLUSTER),etcd)
-	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster) $(if $(GUARD),--guard)
+	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster) $(if $(GUARD),--guard) $(if $(BACK),--back)
 
 # Most of these tests wait rather than compute, so more run at once than there are processors.
 quick:
@@ -135,7 +135,7 @@ $(LINTER) $(NFPM) $(APIDIFF):
 	mv bin/$(notdir $(MODULE)) $@
 
 deps:
-	@scripts/deps postgres cc kubectl systemd-analyze promtool chromium etcd patroni pgbouncer npm dpkg fakeroot rpm man ip nft
+	@scripts/deps postgres cc kubectl systemd-analyze promtool prometheus-alertmanager chromium etcd patroni pgbouncer npm dpkg fakeroot rpm man ip nft
 
 clean:
 	rm -rf bin dist

@@ -16,6 +16,9 @@ type Rejoiner interface {
 	Rejoin() Step
 }
 
+// ByHand is the Cause of such a step's finding that a person must do the work.
+const ByHand = "by-hand"
+
 // Restorer is a Step that leaves something changed which a move in the other direction does not change back. A failback
 // ends with the step that Restore returns, once both sites are in their old roles and From has no traffic.
 //

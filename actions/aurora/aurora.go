@@ -75,13 +75,17 @@ type state struct {
 
 // look asks the target's region, which is the one that is up.
 func (s step) look(ctx context.Context, site string) (state, error) {
+	return s.lookFrom(ctx, site, site)
+}
+
+func (s step) lookFrom(ctx context.Context, asked, site string) (state, error) {
 	target := s.sites[site]
-	output, err := awsclient.Call(ctx, target.client.DescribeGlobalClusters, &rds.DescribeGlobalClustersInput{GlobalClusterIdentifier: &s.global})
+	output, err := awsclient.Call(ctx, s.sites[asked].client.DescribeGlobalClusters, &rds.DescribeGlobalClustersInput{GlobalClusterIdentifier: &s.global})
 	if err == nil && len(output.GlobalClusters) != 1 {
 		err = errors.New("the reply does not describe it")
 	}
 	if err != nil {
-		return state{}, fmt.Errorf("the global cluster %s, in %s: %w", s.global, target.region, err)
+		return state{}, fmt.Errorf("the global cluster %s, in %s: %w", s.global, s.sites[asked].region, err)
 	}
 	global := output.GlobalClusters[0]
 	var st state

@@ -29,7 +29,8 @@ type dynamic struct {
 		Port           json.RawMessage `json:"port"`
 		RestoreCommand string          `json:"restore_command"`
 	} `json:"standby_cluster"`
-	Pause bool `json:"pause"`
+	Pause    bool            `json:"pause"`
+	LoopWait json.RawMessage `json:"loop_wait"`
 	// These may be booleans or words.
 	SynchronousMode json.RawMessage `json:"synchronous_mode"`
 	Strict          json.RawMessage `json:"synchronous_mode_strict"`
@@ -88,6 +89,31 @@ func (a api) config(ctx context.Context, site string) (dynamic, error) {
 	config, _, err := get[dynamic](ctx, a, site, "/config")
 	return config, err
 }
+
+// roster is the members that are alive.
+type roster struct {
+	Members []member
+	Pause   bool
+}
+
+type member struct {
+	Name, Role, State, Host string
+	Port, Timeline          int
+}
+
+func (r roster) leader() member {
+	if i := slices.IndexFunc(r.Members, func(m member) bool { return m.Role == "leader" || m.Role == "standby_leader" }); i >= 0 {
+		return r.Members[i]
+	}
+	return member{}
+}
+
+func (a api) roster(ctx context.Context, site string) (roster, error) {
+	all, _, err := get[roster](ctx, a, site, "/cluster")
+	return all, err
+}
+
+func always(dynamic) bool { return true }
 
 // patch applies a change to the dynamic configuration if that passes the test, and returns it as it was before.
 func (a api) patch(ctx context.Context, site, change string, test func(dynamic) bool) (dynamic, error) {

@@ -6,7 +6,10 @@ import (
 	"context"
 	"encoding/base64"
 	"fmt"
+	"maps"
+	"net"
 	"slices"
+	"strconv"
 	"time"
 
 	"failover-monitor/actions"
@@ -22,6 +25,8 @@ type Settings struct {
 	URLs     map[string][]string `toml:"urls" is:"required,url"`
 	Username string              `toml:"username" is:"local"`
 	Password string              `toml:"password" is:"secret"`
+	// Replication gives, by site, the host and port at which the other site's members reach its leader.
+	Replication map[string]string `toml:"replication" is:"local"`
 	setup.TLS
 }
 
@@ -29,7 +34,15 @@ type Settings struct {
 func (s *Settings) Build(sites []actions.Site) (actions.Step, []actions.Problem) {
 	var problems setup.Problems
 	setup.BySite(&problems, "urls", s.URLs, sites)
-	p := promoter{api{urls: s.URLs, client: problems.Client(s.TLS)}}
+	for _, name := range slices.Sorted(maps.Keys(s.Replication)) {
+		host, port, _ := net.SplitHostPort(s.Replication[name])
+		if number, err := strconv.ParseUint(port, 10, 16); err != nil || host == "" || fmt.Sprint(number) != port {
+			problems.Addf("replication."+name, `not a host and a port; write it like "db.example.com:5432"`)
+		} else if !slices.ContainsFunc(sites, func(site actions.Site) bool { return site.Name == name }) {
+			problems.Addf("replication."+name, "no site has that name")
+		}
+	}
+	p := promoter{api{urls: s.URLs, client: problems.Client(s.TLS)}, s.Replication}
 	if s.Username != "" {
 		p.header = map[string]string{"Authorization": "Basic " + base64.StdEncoding.EncodeToString([]byte(s.Username+":"+s.Password))}
 	}
@@ -47,7 +60,10 @@ const (
 	inFlight = time.Minute
 )
 
-type promoter struct{ api }
+type promoter struct {
+	api
+	replication map[string]string
+}
 
 // Promote removes standby_cluster, upon which Patroni promotes the standby leader.
 func (p promoter) Promote(ctx context.Context, site string, server *pg.Session) error {
@@ -72,20 +88,13 @@ func (p promoter) Withdrawn(ctx context.Context, site string, order actions.Orde
 
 // Members implements takeover.Manager.
 func (p promoter) Members(ctx context.Context, site string) (takeover.Members, error) {
-	type member struct {
-		Name, Role, State, Host string
-		Port                    int
-	}
-	cluster, _, err := get[struct {
-		Members []member
-		Pause   bool
-	}](ctx, p.api, site, "/cluster")
+	cluster, err := p.roster(ctx, site)
 	members := takeover.Members{Paused: cluster.Pause}
 	for _, m := range cluster.Members {
 		members.Running = members.Running || slices.Contains([]string{"running", "streaming", "in archive recovery", "starting", "restarting"}, m.State)
-		if m.Role == "leader" || m.Role == "standby_leader" {
-			members.Leader, members.Host, members.Port, members.Primary = m.Name, m.Host, cmp.Or(m.Port, 5432), m.Role == "leader"
-		}
+	}
+	if m := cluster.leader(); m.Name != "" {
+		members.Leader, members.Host, members.Port, members.Primary = m.Name, m.Host, cmp.Or(m.Port, 5432), m.Role == "leader"
 	}
 	return members, err
 }

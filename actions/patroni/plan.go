@@ -14,7 +14,6 @@ import (
 
 // Inspect sends a patch that changes nothing, and shows that we may.
 func (p promoter) Inspect(ctx context.Context, move actions.Move, server *pg.Session, plan *actions.Plan) error {
-	always := func(dynamic) bool { return true }
 	config, err := p.patch(ctx, move.To, noChange, always)
 	switch {
 	case err != nil:

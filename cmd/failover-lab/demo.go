@@ -21,6 +21,8 @@ type stage struct {
 	// monitors has the lab as each monitor has it, and daemons their processes.
 	monitors []*lab.Lab
 	daemons  []*lab.Process
+	// missing is the rows that the old primary acknowledged, and the new one lacks.
+	missing []lab.Ack
 }
 
 // withStage runs story, and cleans up however it ends.
@@ -34,9 +36,10 @@ func withStage(ctx context.Context, binary string, clustered, guarded bool, stor
 	s := &stage{Lab: l, monitors: []*lab.Lab{l}}
 	if guarded {
 		fmt.Printf("Starting a guard beside each database, with a lease of %s.\n", demoLease)
-		if err := errors.Join(l.AddGuards(filepath.Join(filepath.Dir(binary), "failover-guard"), demoLease), l.Configure()); err != nil {
-			return err
-		}
+		err = l.AddGuards(filepath.Join(filepath.Dir(binary), "failover-guard"), demoLease)
+	}
+	if err = errors.Join(err, l.Configure(lab.Brisk...)); err != nil {
+		return err
 	}
 	if clustered {
 		if s.monitors, err = members(l); err != nil {
@@ -76,7 +79,7 @@ func members(l *lab.Lab) (monitors []*lab.Lab, err error) {
 	for _, name := range lab.Voters {
 		var m *lab.Lab
 		if err == nil {
-			m, err = l.Join(name, etcd)
+			m, err = l.Join(name, etcd, lab.Brisk...)
 		}
 		monitors = append(monitors, m)
 	}
@@ -119,8 +122,8 @@ func (s *stage) until(ctx context.Context, word string) error {
 	})
 }
 
-// outage is the demo.
-func (s *stage) outage(ctx context.Context, mode lab.Mode) error {
+// outage is the demo. With lag, the standby misses the last writes.
+func (s *stage) outage(ctx context.Context, mode lab.Mode, lag bool) error {
 	l, n := s.Lab, s.narrator
 	const rows = 200
 	client := lab.Write(ctx, lab.Load{Route: l.ViaDNS, Writers: 1, Pause: 5 * time.Millisecond})
@@ -143,6 +146,14 @@ func (s *stage) outage(ctx context.Context, mode lab.Mode) error {
 			return err
 		}
 	}
+	if lag {
+		n.say("lab", "CUTTING replication, for a few writes")
+		enough := client.Acknowledged(l.Primary) + rows/10
+		err := errors.Join(l.Set(lab.Refuse, l.Primary.Name+".replication"), lab.Until(ctx, "more rows", func() bool { return client.Acknowledged(l.Primary) > enough }))
+		if err != nil {
+			return err
+		}
+	}
 	n.say("lab", "DESTROYING "+l.Primary.Name)
 	if err := l.Destroy(ctx, l.Primary, mode); err != nil {
 		return err
@@ -159,6 +170,6 @@ func (s *stage) outage(ctx context.Context, mode lab.Mode) error {
 	}
 	fmt.Printf("\nThe run is complete, and the breaker is latched.\n")
 	fmt.Printf("Downtime seen by the client: %s\nRows lost: %d of %d acknowledged\n", report.Duration(outcome.Downtime), outcome.Lost, outcome.Acknowledged)
-	fmt.Println("To break it yourself and use the page: make demo KEEP=1")
-	return nil
+	s.missing, err = client.Missing(ctx, l.Standby)
+	return err
 }

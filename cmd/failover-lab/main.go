@@ -32,21 +32,30 @@ func rootCommand() *cobra.Command {
 	root := &cobra.Command{Use: "failover-lab", Short: "Two sites on loopback for failover-monitor", SilenceErrors: true, SilenceUsage: true}
 	root.CompletionOptions.DisableDefaultCmd = true
 
-	var keep, silent, clustered, guarded bool
+	var keep, silent, clustered, guarded, back bool
 	var binary string
 	demo := &cobra.Command{
 		Use: "demo", Short: "Destroy the primary site under a writing client, and measure the failover", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return withStage(cmd.Context(), binary, clustered, guarded, func(s *stage) error {
+			guarded = guarded || back
+			return withStage(cmd.Context(), binary, clustered, guarded, func(s *stage) (err error) {
 				switch {
 				case keep:
 					return s.playground(cmd.Context(), self, binary)
 				case silent && guarded:
-					return s.partition(cmd.Context())
+					err = s.partition(cmd.Context())
 				case silent:
-					return s.outage(cmd.Context(), lab.Blackhole)
+					err = s.outage(cmd.Context(), lab.Blackhole, false)
+				default:
+					err = s.outage(cmd.Context(), lab.Refuse, back)
 				}
-				return s.outage(cmd.Context(), lab.Refuse)
+				if err == nil && back {
+					return s.wayBack(cmd.Context(), binary)
+				}
+				if err == nil {
+					fmt.Println("To go on through the way back: make demo BACK=1. To break it yourself and use the page: make demo KEEP=1")
+				}
+				return err
 			})
 		},
 	}
@@ -54,6 +63,7 @@ func rootCommand() *cobra.Command {
 	demo.Flags().BoolVar(&silent, "silent", false, "drop the lost site's packets, instead of refusing connections")
 	demo.Flags().BoolVar(&clustered, "cluster", false, "run three monitors on three etcd members")
 	demo.Flags().BoolVar(&guarded, "guard", false, "run a failover-guard, from beside the monitor's binary, at each site")
+	demo.Flags().BoolVar(&back, "back", false, "go on through a failback, with the lost rows rescued; it implies --guard")
 	demo.Flags().StringVar(&binary, "monitor", filepath.Join(filepath.Dir(self), "failover-monitor"), "the failover-monitor `binary`")
 
 	root.AddCommand(demo, &cobra.Command{

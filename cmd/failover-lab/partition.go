@@ -44,7 +44,8 @@ func (s *stage) partition(ctx context.Context) error {
 	if !last.Before(first) {
 		return errors.New("both sites took writes at once")
 	}
-	outcome, err := workers[old].Outcome(ctx, promoted)
-	fmt.Printf("Neither took a write for %s, and never both. Rows that only %s has: %d.\n", report.Duration(first.Sub(last)), old.Name, outcome.Lost)
+	var err error
+	s.missing, err = workers[old].Missing(ctx, promoted)
+	fmt.Printf("Neither took a write for %s, and never both. Rows that only %s has: %d.\n", report.Duration(first.Sub(last)), old.Name, len(s.missing))
 	return err
 }

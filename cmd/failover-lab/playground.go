@@ -48,9 +48,10 @@ In another terminal:
   lab destroy helsinki
   fm history last
   lab rebuild helsinki
-  fm switchover --to helsinki --reason failback
+  fm failback --reason "back home"     # without guards, it stops for the next line
   lab rebuild nuremberg
-  fm reset --reason "back home"
+  fm failback --reset --reason "back home"
+  fm drill --reason "practice"
 
 What lab can do:
 %s

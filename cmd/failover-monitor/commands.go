@@ -13,6 +13,8 @@ type order struct {
 	yes, alone bool
 	// question is asked before it is sent.
 	question string
+	// report is the file for a drill's.
+	report string
 }
 
 // controlCommands returns the commands that change something. They differ only in their words and flags.
@@ -32,6 +34,7 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 	}
 	const dryRun = "print the holds and the plan, and change nothing"
 	const discard = "go on although the other site's database lacks writes of the active one, and give those up"
+	const forcePlanned = "go on although a step would fail or the replica lags; it still loses nothing"
 	const alone = "when etcd is lost or full: act from this member's own files, with its daemon stopped"
 
 	o := newOrder("failover", "Fail over?")
@@ -47,15 +50,38 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
 
 	o = newOrder("switchover", "Switch over?")
-	cmd = add(o, "Move to a site as planned, losing nothing; also the failback",
+	cmd = add(o, "Move to a site as planned, losing nothing",
 		"Fences the active primary, waits for the replica, and runs the plan. If that fails before the\n"+
 			"promotion, the old primary gets its writes back. It works with the daemon down.",
-		`  failover-monitor switchover --to helsinki --dry-run
-  failover-monitor switchover --to helsinki --reason "failback"`)
+		`  failover-monitor switchover --to nuremberg --dry-run
+  failover-monitor switchover --to nuremberg --reason "helsinki's network is being replaced"`)
 	cmd.Flags().StringVar(&o.To, "to", "", "the `site` to move to (required)")
-	cmd.Flags().BoolVar(&o.Force, "force", false, "go on although a step would fail or the replica lags; it still loses nothing")
+	cmd.Flags().BoolVar(&o.Force, "force", false, forcePlanned)
 	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
 	_ = cmd.RegisterFlagCompletionFunc("to", a.complete(func(c *config.Config) []string { return []string{c.Primary, c.Standby} }))
+
+	o = newOrder("failback", "Fail back?")
+	cmd = add(o, "Go back to the primary site, and put everything as it was",
+		"Rebuilds the old primary as a replica, with its lost writes saved as rows, starts its workloads, and switches over, losing\n"+
+			"nothing. It then rebuilds the standby, and scales down what the failover raised. Without guards it stops where a\n"+
+			"host needs failover-guard rejoin. Repeat it to go on, whatever stopped it. It works with the daemon down.",
+		`  failover-monitor failback --dry-run
+  failover-monitor failback --reset --reason "helsinki is repaired"`)
+	cmd.Flags().BoolVar(&o.Reset, "reset", false, "clear the breaker at the end, which arms the monitor")
+	cmd.Flags().BoolVar(&o.Force, "force", false, forcePlanned)
+	cmd.Flags().BoolVar(&o.DiscardData, "discard-data", false, "let Patroni or an operator rebuild the old primary, although nothing saves the writes that only it has")
+	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
+
+	o = newOrder("drill", "Move production to the standby, and back?")
+	cmd = add(o, "Rehearse with production: switch over, stay, fail back and reset",
+		"Writes pause briefly each way, and none is lost. It ends with a report of the pause and the time to recover, against\n"+
+			"[targets]. During the stay, failback comes back early, and pause keeps it from coming back.",
+		`  failover-monitor drill --dry-run
+  failover-monitor drill --stay 15m --report drill.md --reason "quarterly drill"`)
+	cmd.Flags().StringVar(&o.Stay, "stay", "", "how long to stay at the standby, as a `duration` such as 15m (default 0s)")
+	cmd.Flags().StringVar(&o.report, "report", "", "write the report to this `file`, and not to the terminal")
+	cmd.Flags().BoolVar(&o.Force, "force", false, forcePlanned)
+	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
 
 	add(newOrder("approve", "Approve the failover?"), "Approve the failover that is waiting",
 		"In approve mode, starts the failover for the current outage, if a fresh round still shows it.",
@@ -74,7 +100,7 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 		for _, step := range c.Steps {
 			names = append(names, step.Name)
 		}
-		return names
+		return append(names, "rejoin/"+c.Primary, "rejoin/"+c.Standby)
 	}))
 
 	o = newOrder("abort", "Abort the run?")

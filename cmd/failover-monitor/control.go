@@ -24,6 +24,9 @@ func (a *app) control(ctx context.Context, o order) error {
 	if err != nil {
 		return err
 	}
+	if err := reportable(o.report); err != nil {
+		return err
+	}
 	client := api.NewClient(c.State.Dir)
 	s, err := client.Status(ctx)
 	if err == nil && o.alone {
@@ -73,7 +76,7 @@ func (a *app) control(ctx context.Context, o order) error {
 	if result.Run == "" {
 		return nil
 	}
-	return a.follow(ctx, client, result.Run)
+	return a.followAll(ctx, client, c, result.Run, o.report)
 }
 
 // planAlone is a dry run with no daemon. It takes no lock and writes nothing.

@@ -59,7 +59,7 @@ func (a *app) daemon(ctx context.Context) error {
 
 	log.Info("started", "version", buildVersion(), "name", c.Name, "mode", c.Mode, "primary", c.Primary, "standby", c.Standby, "interval", c.Detect.Interval)
 	if len(e.Channels) == 0 {
-		log.Warn("neither PagerDuty nor Slack is configured, so pages go only to this log")
+		log.Warn("no channel is configured, so pages go only to this log")
 	}
 	if c.Cluster != nil {
 		log.Info("a member of a cluster; only failover-monitor reset clears its latch, and rm does not",

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"strings"
 	"time"
 
 	"failover-monitor/internal/monitor"
@@ -92,7 +93,10 @@ func (a *app) printPlan(rehearsal monitor.Rehearsal) {
 			if finding.Warning {
 				label = "       warning "
 			}
-			a.wrap(label, finding.Text+". "+finding.Cure)
+			a.wrap(label, strings.TrimSuffix(finding.Text, ".")+". "+finding.Cure)
 		}
+	}
+	if rehearsal.Then != "" {
+		a.wrap("  Then ", rehearsal.Then+".")
 	}
 }

@@ -2,10 +2,14 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/config"
@@ -17,9 +21,10 @@ import (
 func (a *app) historyCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:     "history [RUN]",
-		Short:   "List past runs and who did what, or print one run as an incident report",
-		Long:    `With no argument, lists runs and commands, newest first. With a run's ID, or "last", prints that run in Markdown.`,
+		Use:   "history [RUN]",
+		Short: "List past runs and who did what, or print one run as an incident report",
+		Long: `With no argument, lists runs and commands, newest first. With a run's ID, or "last", prints that run in Markdown;
+for the failback of a drill, the whole drill.`,
 		Example: "  failover-monitor history\n  failover-monitor history last > incident.md",
 		Args:    cobra.MaximumNArgs(1),
 		ValidArgsFunction: a.complete(func(c *config.Config) []string {
@@ -87,21 +92,67 @@ func (a *app) printHistory(history monitor.History) {
 	}
 }
 
+// findRun returns the newest that matches.
+func findRun(history monitor.History, match func(actions.Run) bool) (actions.Run, bool) {
+	if i := slices.IndexFunc(history.Runs, match); i >= 0 {
+		return history.Runs[i], true
+	}
+	return actions.Run{}, false
+}
+
 func (a *app) printReport(c *config.Config, history monitor.History, id string, asJSON bool) error {
-	i := slices.IndexFunc(history.Runs, func(run actions.Run) bool { return id == "last" || run.ID == id })
-	if i < 0 {
+	run, found := findRun(history, func(run actions.Run) bool { return id == "last" || run.ID == id })
+	if !found {
 		return fmt.Errorf("there is no run %q; failover-monitor history lists them", id)
 	}
-	run := history.Runs[i]
 	if asJSON {
 		return terminal.PrintJSON(a.out, run)
 	}
+	return a.writeReport(markdown(c, history, run), "")
+}
+
+// markdown returns a run's report or, for a drill's failback, the drill's.
+func markdown(c *config.Config, history monitor.History, run actions.Run) string {
+	out, drill := findRun(history, func(out actions.Run) bool { return run.Failback() && out.ID == run.Errand.Drill })
 	var entries []report.Entry
 	for _, e := range history.Events {
-		if e.Run == run.ID {
+		if e.Run == run.ID || (drill && e.Run == out.ID) {
 			entries = append(entries, report.Entry{At: e.At, Text: fmt.Sprintf("%s by %s: %s", e.Command, e.By, e.Reason)})
 		}
 	}
-	_, err := fmt.Fprint(a.out, report.Markdown(c.Name, run, targets(c), entries))
-	return err
+	if drill {
+		return report.DrillMarkdown(c.Name, out, run, targets(c), entries)
+	}
+	return report.Markdown(c.Name, run, targets(c), entries)
+}
+
+// reportable fails if a report could not be written to the file, which it leaves as it is.
+func reportable(file string) error {
+	if file == "" {
+		return nil
+	}
+	info, err := os.Stat(file)
+	if err == nil && info.IsDir() {
+		err = errors.New("it is a folder")
+	} else if err == nil {
+		err = unix.Access(file, unix.W_OK)
+	} else {
+		err = unix.Access(filepath.Dir(file)+"/", unix.W_OK)
+	}
+	if err != nil {
+		return &monitor.BadRequestError{Text: fmt.Sprintf("cannot write %s: %s; name another file for --report", file, err)}
+	}
+	return nil
+}
+
+func (a *app) writeReport(text, file string) error {
+	if file == "" {
+		_, err := fmt.Fprint(a.out, text)
+		return err
+	}
+	if err := os.WriteFile(file, []byte(text), 0o644); err != nil {
+		return fmt.Errorf("%w; failover-monitor history last prints the report", err)
+	}
+	fmt.Fprintf(a.out, "The report is in %s.\n", file)
+	return nil
 }

@@ -112,6 +112,11 @@ func (a *app) printStatus(s monitor.Status) {
 	} else if r != nil {
 		field("readiness", "NOT ready at "+stamp(r.At)+"; run failover-monitor check")
 	}
+	if s.LastDrill != nil {
+		field("drill", s.LastDrill.Summary(s.At))
+	} else {
+		field("drill", "none yet")
+	}
 	if s.LastRound.IsZero() && !s.Daemon {
 		field("daemon", "not running; this is from its files")
 	} else if !s.LastRound.IsZero() {

@@ -13,7 +13,7 @@ import (
 	"failover-monitor/breaker"
 )
 
-// Export is a service's latch, journals, pause and events, each as it is stored.
+// Export is a service's latch, journals, pause, events and last drill, each as it is stored.
 type Export struct {
 	Format  int               `json:"format"`
 	Service string            `json:"service"`
@@ -24,7 +24,7 @@ const exportedLatch = "latch"
 
 // shared reports whether a file of the state folder belongs to the service, not to one member.
 func shared(name string) bool {
-	return name == "pause.json" || name == "events.json" || name == "retired" || (strings.HasPrefix(name, "run-") && filepath.Ext(name) == ".json")
+	return slices.Contains([]string{"pause.json", "events.json", "drill.json", "retired"}, name) || (strings.HasPrefix(name, "run-") && filepath.Ext(name) == ".json")
 }
 
 // ExportFrom reads the state from a Node or, for a single monitor, from its own disk.

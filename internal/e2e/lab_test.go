@@ -67,9 +67,10 @@ func TestTheDemo(t *testing.T) {
 
 func TestTheDemoOfTheGuards(t *testing.T) {
 	t.Parallel()
-	p, tmp := demo(t, "--guard", "--silent")
+	p, tmp := demo(t, "--back", "--silent")
 	status := p.Wait()
-	expect.Has(t, p.Output(), "stops its database", "The last write at helsinki", "The first write at nuremberg", "never both")
+	expect.Has(t, p.Output(), "stops its database", "The last write at helsinki", "The first write at nuremberg", "never both",
+		"Rows lost by the failback: 0 of", "now in a CSV file", "Every acknowledged row")
 	expect.Equal(t, status, 0)
 	empty(t, tmp)
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"strings"
@@ -76,7 +77,8 @@ func TestPatroni(t *testing.T) {
 	r.untouched()
 
 	// The web tier fails under a busy client, so the old leader is fenced first.
-	r.watch()
+	before := r.configs()
+	r.watch(lab.Brisk...)
 	client := r.stubborn(r.east)
 	r.east.Sick.Store(true)
 	r.failedOver()
@@ -85,15 +87,52 @@ func TestPatroni(t *testing.T) {
 	expect.Equal(t, r.lost(client, r.west), 0)
 	expect.Has(t, r.insert(r.east), "read-only")
 
-	// Back again: the old cluster follows the new one, as the runbook says.
+	// The web tier recovers, and the failover has lost nothing.
 	r.east.Sick.Store(false)
-	_, port, _ := strings.Cut(r.Links["nuremberg.replication"].Address(), ":")
-	r.patch(r.easts[0], `{"standby_cluster": {"host": "127.0.0.1", "port": `+port+`, "restore_command": null},
-"postgresql": {"use_pg_rewind": true, "remove_data_directory_on_rewind_failure": true}}`)
-	r.ok(r.east.Postgres.AwaitTrue(r.ctx, lab.Streaming+" AND received_tli > 1 AND latest_end_lsn = flushed_lsn"))
-	r.is(r.easts[0], "standby-leader")
-	r.order(0, "switchover", "--to", "helsinki")
-	r.movedTo(r.east)
+	expect.Has(t, r.order(0, "failback", "--reset"), "made helsinki a standby cluster of nuremberg", "the monitor is armed")
+	r.home(before)
+}
+
+// home fails unless every member has its old role, and each cluster its old configuration.
+func (r patroniRig) home(before []string) {
+	r.t.Helper()
+	r.is(r.easts[0], "primary")
+	r.ok(r.insert(r.east))
+	rows := r.show(r.east, "SELECT count(*) FROM orders")
+	for _, member := range []*lab.Patroni{r.easts[1], r.wests[0], r.wests[1]} {
+		r.ok(member.Postgres.AwaitTrue(r.ctx, "SELECT pg_is_in_recovery() AND count(*) = "+rows+" FROM orders"))
+	}
+	expect.Equal(r.t, r.configs(), before)
+}
+
+// configs returns both clusters', in one order of keys. A patch that removes a key leaves its table.
+func (r patroniRig) configs() (all []string) {
+	for _, member := range []*lab.Patroni{r.easts[0], r.wests[0]} {
+		var config map[string]any
+		r.ok(json.Unmarshal([]byte(r.config(member)), &config))
+		all = append(all, strings.ReplaceAll(fmt.Sprint(config), " postgresql:map[]", ""))
+	}
+	return all
+}
+
+func TestPatroniRebuildsEveryMemberOnlyOnAPersonsWord(t *testing.T) {
+	r := newPatroniRig(t)
+	before := r.configs()
+	r.use("${PG_PASSWORD}", fmt.Sprintf("replication = { nuremberg = %q }", r.Links["nuremberg.replication"].Address()), lab.Brisk...)
+	r.start()
+	r.healthy()
+	// Both members at the old site have a row that the standby never gets.
+	r.set(lab.Refuse, "helsinki.replication")
+	r.ok(r.insert(r.east))
+	r.ok(r.easts[1].Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 1 FROM orders"))
+	r.order(0, "failover", "--force", "--discard-data")
+	r.set(lab.Open, "helsinki.replication")
+
+	expect.Has(t, r.order(1, "failback", "--force"), "would_discard", "--discard-data")
+	r.ok(r.east.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 1 FROM orders"))
+	r.order(0, "failback", "--discard-data", "--reset")
+	r.home(before)
+	expect.Equal(t, r.show(r.east, "SELECT count(*) FROM orders"), "1")
 }
 
 func TestPatroniIsFencedAsAClusterThroughASlowPromotion(t *testing.T) {

@@ -60,3 +60,6 @@ func (l *Lab) writeKubeconfig(name string, token func(*Site) string) error {
 	}
 	return clientcmd.WriteToFile(*config, l.Path(name))
 }
+
+// Brisk is an edit for Configure. The lab's clients do not cache names, so a failback need not wait out a TTL for them.
+var Brisk = []string{"[pagerduty]", "[failback]\nlinger = \"500ms\"\n\n[pagerduty]"}

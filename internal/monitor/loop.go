@@ -136,6 +136,7 @@ func (m *Monitor) turn(change func(snapshot.Snapshot)) {
 	m.outbox.Keep(pages.Wanted(s))
 	m.seat.SharePages()
 	m.outbox.Remind(s.Estate.RepeatEvery, func(key string) bool { return pages.Repeats(s, key) })
+	m.outbox.Refresh(func(key string) bool { return pages.Ours(s, key) })
 	state, reason, sentence := status.Account(s)
 	if begun := s.Tally.Rounds > 0 || s.Executing || m.told.State != ""; s.Looping && begun {
 		told := actions.Change{Service: s.Estate.Name, State: string(state), Previous: m.told.State, Reason: string(reason), Sentence: sentence, Active: s.Active()}
@@ -161,7 +162,7 @@ func (m *Monitor) now() snapshot.Snapshot {
 	}
 	refused := text(m.driver.Refused)
 	return snapshot.Snapshot{
-		At: time.Now(), Loop: m.state, Standing: m.record.Standing, Pause: m.record.Pause, Baselines: m.notebook.Baselines,
+		At: time.Now(), Loop: m.state, Standing: m.record.Standing, Pause: m.record.Pause, Drill: m.record.Drill, Baselines: m.notebook.Baselines,
 		Storage: snapshot.Storage{Refused: refused, Error: cmp.Or(refused, text(m.notebook.Failed)), Tested: !m.notebook.Tested.IsZero()},
 		Seat:    m.seat.View(), Granted: m.leases.Granted(),
 		Execution: m.driver.State, Findings: m.crew.Findings, Pages: m.outbox.Pages(), Failing: m.outbox.Failing(),

@@ -104,6 +104,7 @@ func New(e *Estate, opts Options) *Monitor {
 		m.crew.CheckSoon()
 		m.startAfresh()
 	}}
+	m.driver.Do = m.desk.Do
 
 	m.refresh()
 	if !opts.Mute {

@@ -23,50 +23,65 @@ type Entry struct {
 // markup escapes what Markdown or HTML would read in text from outside.
 var markup = strings.NewReplacer(`\`, `\\`, "|", `\|`, "<", "&lt;", "*", `\*`, "`", "\\`", "[", `\[`, "&", "&amp;")
 
+// page is Markdown that is being written.
+type page struct{ strings.Builder }
+
+func (b *page) row(cells ...string) {
+	for _, cell := range cells {
+		b.WriteString("| " + markup.Replace(cell) + " ")
+	}
+	b.WriteString("|\n")
+}
+
 // Markdown is the run as an incident report. The entries join its timeline.
 func Markdown(service string, run actions.Run, targets Targets, entries []Entry) string {
-	var b strings.Builder
-	row := func(cells ...string) {
-		for _, cell := range cells {
-			b.WriteString("| " + markup.Replace(cell) + " ")
-		}
-		b.WriteString("|\n")
-	}
+	var b page
 	fmt.Fprintf(&b, "# %s: %s, %s\n\n", markup.Replace(service), Title(run), run.StartedAt.UTC().Format(time.DateOnly))
 	fmt.Fprintf(&b, "Run %s (%s) is **%s**. Cause: %s\n\n", run.ID, run.Kind, Outcome(run), markup.Replace(Cause(run)))
-
-	row("Measure", "Result", "Target")
+	b.row("Measure", "Result", "Target")
 	b.WriteString("|---|---|---|\n")
-	var recovery *time.Duration
-	if took, ok := run.Recovery(); ok && run.Outcome != actions.Dropped {
-		recovery = &took
-	}
-	row("Time to recover", Recovery(run), against(recovery, targets.Recovery))
-	row("Estimated data loss", Loss(run), against(lost(run), targets.DataLoss))
+	b.row("Time to recover", Recovery(run), against(recovery(run), targets.Recovery))
+	b.row(LossLabel(run), Loss(run), against(lost(run), targets.DataLoss))
+	b.timeline(slices.Concat(entries, entriesOf(run)))
+	b.steps("Steps", run)
+	return b.String()
+}
 
-	b.WriteString("\n## Timeline\n\n")
-	row("Time (UTC)", "What happened")
-	b.WriteString("|---|---|\n")
-	entries = append(slices.Clone(entries), Entry{run.OutageAt, "First failed probe"}, Entry{run.StartedAt, "The run begins; the breaker is latched"})
+func entriesOf(run actions.Run) []Entry {
+	entries := []Entry{{run.OutageAt, "First failed probe"}, {run.StartedAt, "The run begins; the breaker is latched"}}
 	for _, step := range run.Steps {
 		entries = append(entries, Entry{step.EndedAt, Step(step)})
 	}
-	entries = append(entries, Entry{run.EndedAt, strings.TrimSuffix(fmt.Sprintf("The run ends %s: %s", run.Outcome, run.Why), ": ")})
+	return append(entries, Entry{run.EndedAt, strings.TrimSuffix(fmt.Sprintf("The run ends %s: %s", run.Outcome, run.Why), ": ")})
+}
+
+func (b *page) timeline(entries []Entry) {
+	b.WriteString("\n## Timeline\n\n")
+	b.row("Time (UTC)", "What happened")
+	b.WriteString("|---|---|\n")
 	slices.SortStableFunc(entries, func(a, b Entry) int { return a.At.Compare(b.At) })
 	for _, entry := range entries {
 		if !entry.At.IsZero() {
-			row(entry.At.UTC().Format(time.DateOnly+" "+clock), entry.Text)
+			b.row(entry.At.UTC().Format(time.DateOnly+" "+clock), entry.Text)
 		}
 	}
+}
 
-	b.WriteString("\n## Steps\n\n")
+func (b *page) steps(heading string, run actions.Run) {
+	b.WriteString("\n## " + heading + "\n\n")
 	for _, step := range run.Steps {
 		b.WriteString("- " + markup.Replace(Step(step)) + "\n")
 		for _, note := range step.Notes {
 			b.WriteString("  - " + markup.Replace(note.Text) + "\n")
 		}
 	}
-	return b.String()
+}
+
+func recovery(run actions.Run) *time.Duration {
+	if took, ok := run.Recovery(); ok && run.Outcome != actions.Dropped {
+		return &took
+	}
+	return nil
 }
 
 func against(result, target *time.Duration) string {
@@ -81,14 +96,18 @@ func against(result, target *time.Duration) string {
 	return target.String() + ": met"
 }
 
-// lost returns the estimated loss, or nil if there is no estimate.
+// lost returns the span of the lost writes, counted or estimated, or nil if it is not known.
 func lost(run actions.Run) *time.Duration {
-	switch {
+	switch c := run.Counted; {
+	case c != nil && c.Transactions > 0: // One transaction takes no time, and is a loss all the same.
+		return new(max(c.Last.Sub(c.First), time.Millisecond))
+	case c != nil && !c.Incomplete:
+		return new(time.Duration)
 	case !promoted(run) && !run.Asked():
 		return new(time.Duration)
 	case !promoted(run) || beyond(run) != "" || run.Evidence.Lossy:
 		return nil
-	case lossless(run):
+	case Lossless(run):
 		return new(time.Duration)
 	}
 	return run.Evidence.Loss

@@ -15,7 +15,12 @@ const clock = "15:04:05.000"
 // Title names the run, as in "Failover from helsinki to nuremberg".
 func Title(run actions.Run) string {
 	kind := "Failover"
-	if run.Kind == actions.Switchover {
+	switch {
+	case run.Failback():
+		kind = "Failback"
+	case run.Errand != nil:
+		kind = "Drill"
+	case run.Kind == actions.Switchover:
 		kind = "Switchover"
 	}
 	return fmt.Sprintf("%s from %s to %s", kind, run.From, run.To)
@@ -56,7 +61,7 @@ func Recovery(run actions.Run) string {
 	case !ok || run.Outcome == actions.Dropped:
 		return "not reached"
 	case run.OutageAt.IsZero():
-		return Duration(took) + " from the start of the run"
+		return Duration(took) + " from the start of the move"
 	}
 	return Duration(took) + " from the first failed probe"
 }
@@ -67,8 +72,8 @@ func promoted(run actions.Run) bool {
 	})
 }
 
-// lossless reports whether the run itself fenced the old primary and waited for the standby.
-func lossless(run actions.Run) bool {
+// Lossless reports whether the run itself fenced the old primary and waited for the standby.
+func Lossless(run actions.Run) bool {
 	if run.Drained == actions.Failed {
 		return false
 	}
@@ -90,9 +95,43 @@ func beyond(run actions.Run) string {
 	return ""
 }
 
-// Loss words the estimated data loss.
+// LossLabel says what Loss gives.
+func LossLabel(run actions.Run) string {
+	if run.Counted != nil {
+		return "Counted data loss"
+	}
+	return "Estimated data loss"
+}
+
+func counted(site string, c actions.Count) string {
+	text := fmt.Sprintf("none; the guard at %s found no transaction that only it had", site)
+	if c.Transactions > 0 {
+		text = fmt.Sprintf("%s, committed from %s to %s UTC, with %s written and %d deleted", plural(c.Transactions, "transaction"),
+			c.First.UTC().Format(time.DateOnly+" "+clock), c.Last.UTC().Format(time.DateOnly+" "+clock), plural(c.Rows, "row"), c.Deletes)
+	} else if c.Incomplete {
+		text = "unknown"
+	}
+	if c.Folder != "" && (c.Transactions > 0 || c.Incomplete) {
+		text += fmt.Sprintf("; saved in %s on the database host at %s", c.Folder, site)
+	}
+	if c.Incomplete {
+		text += "; that is incomplete, and the report there says what is missing"
+	}
+	return text
+}
+
+func plural(n int64, thing string) string {
+	if n != 1 {
+		thing += "s"
+	}
+	return fmt.Sprintf("%d %s", n, thing)
+}
+
+// Loss words the data loss: as a guard has counted it, or else the estimate.
 func Loss(run actions.Run) string {
 	switch e := run.Evidence; {
+	case run.Counted != nil:
+		return counted(run.From, *run.Counted)
 	case !promoted(run) && run.Asked():
 		return "not known yet; the promotion has been asked for, and may still happen"
 	case !promoted(run):
@@ -101,7 +140,7 @@ func Loss(run actions.Run) string {
 		return "unknown; " + beyond(run)
 	case e.Lossy:
 		return fmt.Sprintf("unknown; a person chose to discard the writes that %s lacked", run.To)
-	case lossless(run):
+	case Lossless(run):
 		return "none; the old primary was fenced and the standby caught up"
 	case e.Loss == nil && run.Kind == actions.Switchover:
 		return "none expected of a switchover; the monitor did not measure it"
@@ -171,6 +210,6 @@ func Text(run actions.Run) string {
 	if run.Why != "" {
 		line(run.EndedAt, "dropped: "+run.Why)
 	}
-	fmt.Fprintf(&b, "Time to recover: %s\nEstimated data loss: %s", Recovery(run), Loss(run))
+	fmt.Fprintf(&b, "Time to recover: %s\n%s: %s", Recovery(run), LossLabel(run), Loss(run))
 	return b.String()
 }

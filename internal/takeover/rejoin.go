@@ -74,19 +74,23 @@ func (r rejoin) look(ctx context.Context, move actions.Move) (p pair, err error)
 	return p, nil
 }
 
+func (r rejoin) follows(ctx context.Context, move actions.Move, p pair) bool {
+	return p.astray == "" && (r.follower == nil || r.follower.Following(ctx, move.To, p.source.Timeline) == nil)
+}
+
 const byHand = "On its host, run: sudo failover-guard rejoin. Without that program, see runbooks/failback.md"
 
 func (r rejoin) Plan(ctx context.Context, move actions.Move) (plan actions.Plan, err error) {
 	p, err := r.look(ctx, move)
 	switch {
 	case err != nil:
-	case p.astray == "":
+	case r.follows(ctx, move, p):
 		plan.Facts = []string{move.To + " streams from " + move.From + " already"}
 	case r.follower != nil:
 		err = r.follower.PlanFollow(ctx, own(move), &plan)
 	default:
 		plan.Changes = []string{move.To + ": a person makes it a replica of " + move.From}
-		plan.Findings = []actions.Finding{{Cause: "by-hand", Text: fmt.Sprintf("the database at %s %s, and has no guard to rebuild it", move.To, p.astray), Cure: byHand + "."}}
+		plan.Findings = []actions.Finding{{Cause: actions.ByHand, Text: fmt.Sprintf("the database at %s %s, and has no guard to rebuild it", move.To, p.astray), Cure: byHand + "."}}
 	}
 	return plan, err
 }
@@ -101,9 +105,13 @@ func (r rejoin) Apply(ctx context.Context, move actions.Move) error {
 		return err
 	case p.source.Replica:
 		return fmt.Errorf("the database at %s, which is active, is a replica", move.From)
-	case p.astray == "" && p.target.Marked: // A copy of a fenced server has the fence.
-		return r.unfence(ctx, move.To)
-	case p.astray == "":
+	case p.target.Replica && p.target.Marked: // It would lock a manager out, and a copy of a fenced server has it too.
+		if err := r.unfence(ctx, move.To); err != nil {
+			return err
+		}
+	}
+	switch {
+	case r.follows(ctx, move, p):
 		return nil
 	case r.follower == nil:
 		return actions.Permanent(fmt.Errorf("the database at %s %s, and has no guard to rebuild it. %s", move.To, p.astray, byHand))

@@ -50,6 +50,7 @@ function facts(s) {
     ["Breaker", ...(s.breaker.latched ? ["latched", "warn"] : ["clear"])],
     sampled && ["Replication lag", s.lag_seconds === null ? "not known" : span(s.lag_seconds)],
     !s.breaker.latched && ["Readiness", ...ready],
+    ["Last drill", ...(s.last_drill ? [s.last_drill.at.slice(0, 10) + (s.last_drill.passed ? "" : ", not passed"), s.last_drill.passed ? "" : "warn"] : ["none yet"])],
     ["Mode", s.mode],
   ].filter(Boolean);
 }
@@ -88,7 +89,8 @@ function cluster(c) {
   return [el("h2", "", "Votes", el("span", "dim", `${down} for down; a failover needs ${c.needed}`)), c.error && el("p", "", tag("fail", "etcd"), " ", c.error), c.members.map(member)];
 }
 
-const title = (run) => `${run.kind === "switchover" ? "Switchover" : "Failover"} from ${run.from} to ${run.to}`;
+const kindOf = (run) => (run.errand ? (run.errand.back ? "Failback" : "Drill") : run.kind === "switchover" ? "Switchover" : "Failover");
+const title = (run) => `${kindOf(run)} from ${run.from} to ${run.to}`;
 
 function timeline(run) {
   const step = (s) => row(tag(s.status), el("b", "", s.name), " ",
@@ -96,6 +98,7 @@ function timeline(run) {
     s.result && el("div", "", s.result), (s.notes ?? []).map((note) => dim(note.text)));
   return [
     el("p", "", run.reason, run.by && ` — ${run.by}.`, run.forced && ` Forced past: ${run.forced.join(", ")}.`),
+    run.counted && el("p", "", `Lost, as counted: ${run.counted.transactions} transactions, ${run.counted.rows} rows.`, run.counted.folder && ` They are in ${run.counted.folder} at ${run.from}.`),
     run.why && el("p", "", `Dropped: ${run.why}`),
     ...run.steps.map(step),
   ].filter(Boolean);
@@ -130,9 +133,11 @@ function commands(s) {
     s.run && s.run.outcome !== "complete" && !s.run.committed && { name: "abort", label: "Abort run", effect: `The run is dropped, and ${s.run.from} gets its writes back.` },
     s.pause ? { name: "unpause", label: "Unpause", effect: "Automatic failover is armed again." }
       : { name: "pause", label: "Pause", effect: "Nothing moves automatically until the pause ends. Probes and pages go on." },
-    idle && { name: "switchover", label: `Switch over to ${to}`, word: to, body: { to }, effect: `Writes pause briefly, and production moves to ${to} with none lost.` },
+    idle && { name: "switchover", label: `Switch over to ${to}`, word: to, plans: true, body: { to }, effect: `Writes pause briefly, and production moves to ${to} with none lost.` },
+    idle && s.breaker.latched && { name: "failback", label: `Fail back to ${s.primary}`, word: s.primary, plans: true, effect: `${s.primary} is rebuilt and takes production back with no write lost, and ${s.standby} is put as it was.` },
+    idle && !s.breaker.latched && { name: "drill", label: "Run a drill", word: to, plans: true, effect: `Production moves to ${to}, stays, and comes back. Writes pause briefly each way, and none is lost.` },
     idle && s.breaker.latched && { name: "reset", label: "Reset breaker", effect: `${s.primary} counts as active, and automatic failover is armed again.` },
-    (idle || s.state === "held") && { name: "failover", label: `Fail over to ${to}`, word: to, danger: true, body: { to }, effect: `Production moves to ${to} now. Writes that have not reached it may be lost.` },
+    (idle || s.state === "held") && { name: "failover", label: `Fail over to ${to}`, word: to, danger: true, plans: true, body: { to }, effect: `Production moves to ${to} now. Writes that have not reached it may be lost.` },
   ].filter(Boolean);
 }
 
@@ -156,40 +161,75 @@ function render(s) {
     all.toReversed().map((f) => row(el("b", "", f.probe), `${f.site}: ${f.cause}`, dim(`${stamp(f.first)} to ${clock(f.last)}, rounds: ${f.rounds}`))))]);
 }
 
-let asked;
+let asked, planned;
 function ask(command) {
   asked = command;
   $("question").textContent = `${command.label}?`;
   $("effect").textContent = command.effect;
   $("word").textContent = command.word ?? command.name;
-  $("length-row").hidden = command.name !== "pause";
-  $("force-row").hidden = $("confirm").disabled = true;
-  $("force").checked = false;
-  $("typed").value = $("reason").value = $("answer").textContent = "";
+  $("length-row").hidden = command.name !== "pause" && command.name !== "drill";
+  $("length").value = command.name === "drill" ? "10m" : "1h";
+  $("reset-row").hidden = command.name !== "failback";
+  $("force-row").hidden = $("discard-row").hidden = true;
+  $("force").checked = $("discard").checked = $("reset").checked = false;
+  $("reason").value = $("answer").textContent = "";
+  unplan();
   $("dialog").showModal();
 }
 
+// A move is confirmed only once its plan has been shown, as it stands with the options that are set.
+function unplan() {
+  planned = !asked.plans;
+  $("plan").replaceChildren();
+  $("typed").value = "";
+  gate();
+}
+
+function gate() {
+  $("typed-row").hidden = !planned;
+  $("confirm").textContent = planned ? asked.label : "Show the plan";
+  $("confirm").className = planned ? "danger" : "";
+  $("confirm").disabled = planned && $("typed").value.trim() !== $("word").textContent;
+}
+
+function plan(p) {
+  const step = (s) => el("li", "", el("b", "", s.name), (s.changes ?? []).map((line) => el("div", "", line)), (s.facts ?? []).map(dim),
+    (s.findings ?? []).map((f) => el("div", "", tag(f.warning ? "warning" : "fail"), ` ${f.text}. ${f.cure}`)));
+  return [el("ol", "", p.steps.map(step)), p.then && el("p", "", `Then ${p.then}.`)].filter(Boolean);
+}
+
+async function send(name, body) {
+  try {
+    const response = await fetch(`v1/${name}`, { method: "POST", headers: { Authorization: `Bearer ${$("token").value.trim()}` }, body: JSON.stringify(body) });
+    return await response.json();
+  } catch {
+    return { error: "No answer from the daemon. The command may or may not have been carried out; look before you repeat it." };
+  }
+}
+
 $("cancel").onclick = () => $("dialog").close();
-$("typed").oninput = () => ($("confirm").disabled = $("typed").value.trim() !== $("word").textContent);
+$("typed").oninput = gate;
+for (const id of ["length", "reset", "force", "discard"]) $(id).oninput = unplan;
 $("form").onsubmit = async (event) => {
   event.preventDefault();
   if ($("confirm").disabled) return;
   $("confirm").disabled = true;
-  const body = { ...asked.body, reason: $("reason").value, by: $("by").value, force: $("force").checked };
-  if (asked.name === "pause") body.for = $("length").value;
-  let answer;
-  try {
-    const response = await fetch(`v1/${asked.name}`, { method: "POST", headers: { Authorization: `Bearer ${$("token").value.trim()}` }, body: JSON.stringify(body) });
-    answer = await response.json();
-  } catch {
-    answer = { error: "No answer from the daemon. The command may or may not have been carried out; look before you repeat it." };
-  }
+  const body = { ...asked.body, reason: $("reason").value, by: $("by").value, force: $("force").checked, discard_data: $("discard").checked, dry_run: !planned };
+  if (!$("length-row").hidden) body[asked.name === "pause" ? "for" : "stay"] = $("length").value;
+  if (!$("reset-row").hidden) body.reset = $("reset").checked;
+  const answer = await send(asked.name, body);
   historyKey = "";
-  if (!answer.error) return $("dialog").close();
+  if (planned && !answer.error) return $("dialog").close();
   // Overriding is offered only once the holds have been shown, and takes a new confirmation.
-  $("answer").replaceChildren(answer.error, ...(answer.holds ?? []).map((h) => el("p", "", el("b", "", h.reason), `: ${h.evidence}`)));
-  $("force-row").hidden = !answer.holds;
-  $("typed").value = "";
+  const holds = answer.holds ?? answer.plan?.holds ?? [];
+  const hold = (h) => el("p", "", el("b", "", h.reason), `: ${h.evidence} `, el("span", "dim", h.cure));
+  $("answer").replaceChildren(answer.error ?? (holds.length > 0 ? "It would be refused:" : answer.overrode ? "This overrides:" : ""), ...[...holds, ...(answer.overrode ?? [])].map(hold));
+  $("force-row").hidden &&= !holds.some((h) => h.reason !== "would_discard");
+  $("discard-row").hidden &&= !holds.some((h) => h.reason === "would_discard");
+  unplan();
+  if (answer.plan) $("plan").replaceChildren(...plan(answer.plan));
+  planned ||= Boolean(answer.plan) && holds.length === 0;
+  gate();
 };
 
 async function get(path) {

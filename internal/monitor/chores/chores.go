@@ -1,5 +1,5 @@
 // Package chores is the work that a round starts and does not wait for: readiness checks,
-// baselines, the heartbeat, audits, fence_on_return and hooks. What it finds goes into the snapshot.
+// baselines, the heartbeat, audits, counts of lost writes, fence_on_return and hooks. What it finds goes into the snapshot.
 package chores
 
 import (
@@ -78,6 +78,9 @@ func (c *Crew) Start(s snapshot.Snapshot) {
 	if e.FenceOnReturn && (last.Round.Left || (!s.Executing && e.Rule.Mode != decide.Observe)) && last.StrayWriter() {
 		every(0, "fence", func(ctx context.Context) { c.fence(ctx, last.Round.Standby.Name) })
 	}
+	if s.Latch != nil && e.Guarded() {
+		every(e.Rule.Interval, "count", c.Driver.Count)
+	}
 	if s.Moved() && !s.Phase().Open() {
 		every(auditRounds*e.Rule.Interval, "audit", func(ctx context.Context) { c.audit(ctx, e, *s.Run) })
 	} else if !e.Rule.Database && s.AwaitsPromotion() {
@@ -123,7 +126,7 @@ func (c *Crew) Bench(ctx context.Context, look observe.Judged) readiness.Bench {
 		})
 	}
 	s := c.Latest()
-	return readiness.Bench{Estate: s.Estate, Baselines: s.Baselines, Messenger: running.Messenger{Driver: c.Driver}, Clean: c.Clean}
+	return readiness.Bench{Estate: s.Estate, Baselines: s.Baselines, Drill: s.Drill, Messenger: running.Messenger{Driver: c.Driver}, Clean: c.Clean}
 }
 
 func (c *Crew) baselines(ctx context.Context, e *estate.Estate, site string) map[string]json.RawMessage {

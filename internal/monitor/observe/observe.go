@@ -107,6 +107,8 @@ func Summary(site decide.Site) string {
 // Role is a database's sample in one word, or "" if none was taken.
 func Role(db decide.Database) string {
 	switch {
+	case db.Halted:
+		return "fenced"
 	case !db.Reached && db.Error == "":
 		return ""
 	case !db.Reached:

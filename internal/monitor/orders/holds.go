@@ -52,20 +52,26 @@ func holdsFor(e *estate.Estate, run actions.Run, j observe.Judged) []decide.Find
 		return holds
 	}
 	// A switchover rests on no probe, and is how one gets back from a latched or paused state.
+	// What it asks of the other site, a failback first brings about. That may take hours, and moves nothing.
+	if run.Aside() == actions.Before {
+		return nil
+	}
+	rebuilding := run.Failback() && len(run.Steps) == 0
 	holds := slices.DeleteFunc(slices.Clone(j.Verdict.Holds), func(f decide.Finding) bool {
-		return f.Reason != decide.StandbyNotReady && f.Reason != decide.DataLoss
+		return rebuilding || (f.Reason != decide.StandbyNotReady && f.Reason != decide.DataLoss)
 	})
 	switch source, target := j.Round.Active, j.Round.Standby; {
+	case source.Database.Halted: // The step proves that the standby has it all, or lifts the fence.
 	case source.Database.Primary() && !source.Database.Fenceable():
 		return append(holds, decide.Finding{
 			Reason: notLossless, Evidence: fmt.Sprintf("the primary at %s cannot be fenced: %s.", source.Name, source.Database.Unfenceable),
 			Cure: "Mend that; failover-monitor check shows when it is.",
 		})
-	case e.Rule.Database && (!source.Database.Primary() || !target.Database.Receiver.Hears()):
+	case e.Rule.Database && (!source.Database.Primary() || (!target.Database.Receiver.Hears() && !rebuilding)):
 		return append(holds, decide.Finding{
 			Reason:   notLossless,
 			Evidence: fmt.Sprintf("a switchover needs a primary at %s that we can fence, and a replica at %s that streams from it.", source.Name, target.Name),
-			Cure:     "Restore replication; runbooks/failback.md shows how. If the active site is lost, use failover-monitor failover.",
+			Cure:     "Restore replication; after a failover, failover-monitor failback does. If the active site is lost, use failover-monitor failover.",
 		})
 	}
 	return holds

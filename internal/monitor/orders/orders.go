@@ -87,6 +87,8 @@ type rule struct {
 var rules = map[string]rule{
 	"failover":   {move, true, steers},
 	"switchover": {move, true, yields},
+	"failback":   {move, true, yields},
+	"drill":      {move, true, yields},
 	"approve":    {approve, true, yields},
 	"resume":     {resume, true, steers},
 	"abort":      {abort, true, steers},
@@ -110,6 +112,9 @@ func Admit(r Request, s snapshot.Snapshot) error {
 	case meets == ignores || joins(r, s):
 	case s.Steering:
 		return ErrBusy
+	case s.Executing && s.Run.Aside() == actions.After && r.Command == "resume": // A rebuild may never end.
+	case s.Executing && s.Run.Aside() == actions.After:
+		return refusef("run %s is in progress; follow it with failover-monitor status, or give its step up with failover-monitor resume --skip STEP", s.Run.ID)
 	case s.Executing && (s.Phase() == record.Committed || s.Moved()):
 		return refusef("run %s is in progress, and past the point of no return; follow it with failover-monitor status", s.Run.ID)
 	case s.Executing && meets == yields:
@@ -135,7 +140,7 @@ func Decide(c Case) (Order, error) {
 	if joins(c.Request, c.Now) {
 		return Order{Run: *c.Now.Run, Message: fmt.Sprintf("Run %s has gone on by itself.", c.Now.Run.ID)}, nil
 	}
-	if c.Looks() && identity(c.Asked) != identity(c.Now) {
+	if (c.Looks() && identity(c.Asked) != identity(c.Now)) || (c.after != "" && (c.Now.Sequel(c.Now.At) == nil || c.Now.Run.ID != c.after)) {
 		return Order{}, refusef("the breaker changed meanwhile; look at failover-monitor status and ask again")
 	}
 	return rules[c.Command].decide(c)
@@ -147,7 +152,7 @@ func (r Request) standing(holds []decide.Finding) []decide.Finding {
 		if f.Reason == decide.WouldDiscard {
 			return r.DiscardData
 		}
-		return r.Force && (r.Command != "switchover" || (f.Reason != notLossless && f.Reason != decide.StandbyNotReady))
+		return r.Force && (!r.Moves() || r.Command == "failover" || (f.Reason != notLossless && f.Reason != decide.StandbyNotReady))
 	})
 }
 
@@ -187,6 +192,9 @@ func pause(c Case) (Order, error) {
 		order.Message += " Run " + c.Now.Run.ID + " is dropped when the daemon starts, or now by failover-monitor abort."
 	case phase.Open():
 		order.Message += " Run " + c.Now.Run.ID + " is past the point of no return, and goes on."
+	}
+	if run := c.Now.Run; run != nil && run.Errand != nil && !run.Errand.Back && run.Errand.Ended == "" {
+		order.Message += " The drill will not come back by itself; failover-monitor failback brings it back."
 	}
 	return order, nil
 }

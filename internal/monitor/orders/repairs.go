@@ -25,7 +25,7 @@ func abort(c Case) (Order, error) {
 		}
 		return order, nil
 	case !active.Database.Marked && s.Run != nil:
-		return Order{}, refusef("run %s is past the point of no return; to go back, see runbooks/failback.md", s.Run.ID)
+		return Order{}, refusef("run %s is past the point of no return; to go back, use failover-monitor failback", s.Run.ID)
 	case !active.Database.Marked:
 		return Order{}, refusef("nothing to abort: no run is under way, and no fence is seen on the database at %s", active.Name)
 	case !other.Database.Reached || other.Database.Writable():
@@ -45,9 +45,11 @@ func fence(c Case) (Order, error) {
 	var holds []decide.Finding
 	switch {
 	case !c.Now.Estate.Rule.Database:
-		return Order{}, refusef("the plan has no postgres or patroni step, so there is no database to fence")
+		return Order{}, refusef("the plan has no step that promotes PostgreSQL, so there is no database to fence")
 	case c.Now.UnderWay() && !c.Now.Moved():
 		return Order{}, refusef("a run to %s is in progress; follow it with failover-monitor status", other.Name)
+	case other.Database.Halted:
+		return Order{Message: "The database at " + other.Name + " is fenced already."}, nil
 	case !other.Database.Reached:
 		return Order{}, refusef("the database at %s is unreachable (%s); stop it some other way", other.Name, other.Database.Error)
 	case !other.Database.Writable():
@@ -78,7 +80,7 @@ func reset(c Case) (Order, error) {
 }
 
 func resetObjections(c Case) []decide.Finding {
-	const rebuild = "Follow runbooks/failback.md."
+	const rebuild = "Run failover-monitor failback; runbooks/failback.md has more."
 	switch e, active, standby := c.Now.Estate, c.Look.Round.Active, c.Look.Round.Standby; {
 	case active.Name != e.Primary:
 		return object("primary_not_active", fmt.Sprintf("%s is active, and a clear breaker would mean that %s is.", active.Name, e.Primary), rebuild)

@@ -1,9 +1,11 @@
 package orders
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,15 +15,16 @@ import (
 
 // Request asks for one operation. The command line, the HTTP API and the page all send these.
 type Request struct {
-	// Command is failover, switchover, approve, resume, abort, fence, pause, unpause, reset or transfer.
+	// Command is failover, switchover, failback, drill, approve, resume, abort, fence, pause, unpause, reset or transfer.
 	Command string `json:"-"`
 	// By is who asks, as the caller has established it.
 	By     string `json:"by,omitempty"`
 	Reason string `json:"reason"`
 	Force  bool   `json:"force,omitempty"`
-	// DiscardData lets failover and resume go on to a database that lacks writes of the active one. Force does not.
+	// DiscardData lets failover and resume go on to a database that lacks writes of the active one, and
+	// failback rebuild one whose own writes have not been saved. Force does not.
 	DiscardData bool `json:"discard_data,omitempty"`
-	// DryRun makes failover and switchover return their plan and change nothing.
+	// DryRun makes a move return its plan and change nothing.
 	DryRun bool `json:"dry_run,omitempty"`
 	// To is the site to switch over to, or the member to transfer the lead to.
 	// For a failover it is optional, and guards against a stale view.
@@ -32,20 +35,33 @@ type Request struct {
 	Skip []string `json:"skip,omitempty"`
 	// Outage, if set, limits an approval to the outage that began then.
 	Outage time.Time `json:"outage,omitzero"`
+	// Reset makes a failback end with one, and Stay is how long a drill stays at the standby.
+	Reset bool   `json:"reset,omitempty"`
+	Stay  string `json:"stay,omitempty"`
+
+	// after is the run whose sequel this is, if it is one.
+	after string
 }
 
-// Moves reports whether the request is for a failover or a switchover.
-func (r Request) Moves() bool { return r.Command == "failover" || r.Command == "switchover" }
+// Moves reports whether the request is for a failover, a switchover, a failback or a drill.
+func (r Request) Moves() bool {
+	return slices.Contains([]string{"failover", "switchover", "failback", "drill"}, r.Command)
+}
 
 // Validate returns a *BadRequestError for what is wrong whatever the state.
 func (r Request) Validate() error {
+	stay, badStay := time.ParseDuration(cmp.Or(r.Stay, "0s"))
 	switch length, err := time.ParseDuration(r.For); {
 	case rules[r.Command].decide == nil:
-		return &BadRequestError{"no such command; use failover, switchover, approve, resume, abort, fence, pause, unpause, reset or transfer"}
+		return &BadRequestError{"no such command; use failover, switchover, failback, drill, approve, resume, abort, fence, pause, unpause, reset or transfer"}
 	case r.DryRun && !r.Moves():
-		return &BadRequestError{"only failover and switchover have a dry run"}
-	case r.DiscardData && r.Command != "failover" && r.Command != "resume":
-		return &BadRequestError{"only failover and resume can discard data"}
+		return &BadRequestError{"only failover, switchover, failback and drill have a dry run"}
+	case r.DiscardData && r.Command != "failover" && r.Command != "resume" && r.Command != "failback":
+		return &BadRequestError{"only failover, failback and resume can discard data"}
+	case (r.Reset && r.Command != "failback") || (r.Stay != "" && r.Command != "drill"):
+		return &BadRequestError{"reset is for a failback, and stay for a drill"}
+	case badStay != nil || stay < 0 || stay > record.LongestPause:
+		return &BadRequestError{fmt.Sprintf("a drill stays for up to %.0fh; write it like --stay 15m", record.LongestPause.Hours())}
 	case r.Command == "switchover" && r.To == "":
 		return &BadRequestError{"name the site to move to, with --to"}
 	case r.Command == "pause" && (err != nil || length <= 0 || length > record.LongestPause):

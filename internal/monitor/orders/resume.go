@@ -10,6 +10,7 @@ import (
 	"failover-monitor/internal/monitor/observe"
 	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/snapshot"
+	"failover-monitor/internal/monitor/wayback"
 )
 
 // joins reports whether a request is a resume, and the monitor has got there first. The person then has what they wanted.
@@ -26,7 +27,7 @@ func resume(c Case) (Order, error) {
 		return Order{}, refusef("nothing to resume: no run is incomplete")
 	}
 	e, run := c.Now.Estate, c.Now.Run.Clone()
-	run.Reopen(e.Plan)
+	run.Reopen(wayback.Plan(e, run))
 	message := fmt.Sprintf("Run %s goes on.", run.ID)
 	if len(c.Skip) > 0 {
 		message += " Skipped: " + strings.Join(c.Skip, ", ") + "."

@@ -59,7 +59,12 @@ func Wanted(s snapshot.Snapshot) []alert.Message {
 // an event is not: a person who has dealt with that has no other way to end it.
 func Repeats(s snapshot.Snapshot, key string) bool {
 	event := strings.HasPrefix(key, hookKey+"/") || (strings.HasPrefix(key, runPrefix) && strings.HasSuffix(key, warningSuffix))
-	return s.Estate.RepeatEvery > 0 && s.Tally.Rounds > 0 && !event && (s.Seat.Leads || strings.HasPrefix(key, s.Seat.Own))
+	return s.Estate.RepeatEvery > 0 && s.Tally.Rounds > 0 && !event && Ours(s, key)
+}
+
+// Ours reports whether this monitor speaks for a page. One that has lost the lead could reopen what the new leader has resolved.
+func Ours(s snapshot.Snapshot, key string) bool {
+	return s.Seat.Leads || strings.HasPrefix(key, s.Seat.Own)
 }
 
 // book is the open pages while they are being worked out.
@@ -142,7 +147,7 @@ func each(troubles map[string]string, visit func(name, trouble string)) {
 // verdict pages what the rule has found. A run upsets the very things that the rule watches, so
 // during one it pages only why the run has to wait and, once it has moved, two writable databases.
 func (b *book) verdict() {
-	if b.Executing && !b.Waiting && !b.Moved() && b.Run.By != "" { // Whatever page asked for a person has been answered.
+	if b.Executing && b.Moving() && !b.Waiting && !b.Moved() && b.Run.By != "" { // Whatever page asked for a person has been answered.
 		for _, reason := range append(slices.Clone(decide.Stops), decide.Uncorroborated) {
 			b.resolve(string(reason))
 		}
@@ -160,7 +165,7 @@ func (b *book) verdict() {
 		case slices.Contains(decide.Stops, f.Reason):
 			runbook = "holds.md#" + string(f.Reason)
 		}
-		if !b.UnderWay() || held || (b.Moved() && f.Reason == decide.TwoWritable) {
+		if !b.Moving() || held || (b.Moved() && f.Reason == decide.TwoWritable) {
 			b.raise(alert.Message{Key: string(f.Reason), Urgent: f.Urgent, Summary: fmt.Sprintf("%s [%s]", f.Evidence, f.Reason), Cure: f.Cure}, runbook)
 		}
 	}

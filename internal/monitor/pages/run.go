@@ -9,6 +9,7 @@ import (
 	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/monitor/record"
+	"failover-monitor/internal/monitor/status"
 	"failover-monitor/internal/report"
 )
 
@@ -38,16 +39,21 @@ func (b *book) run() {
 		Key: incident + "/open", Urgent: true,
 		Summary: title + " is unfinished, and the mode is observe.", Cure: `To finish it: failover-monitor resume --force --reason "..."`,
 	}, "incomplete-run.md")
+	stalled := status.Stalled(b.Snapshot)
+	b.when(stalled != "", alert.Message{Key: incident + "/stalled", Summary: title + " is complete. " + stalled}, "failback.md")
 	for _, step := range run.Steps {
 		key, runbook, effect := incident+"/step/"+step.Name, "incomplete-run.md", "is incomplete"
 		if step.Halt {
 			effect = "has HALTED"
 		}
+		if step.Aside != "" {
+			runbook = "failback.md"
+		}
 		if step.Role == actions.Check && strings.Contains(step.Result, "Vault") {
 			runbook = "sealed-vault.md"
 		}
 		b.when(step.Status == actions.Failed, alert.Message{
-			Key: key, Urgent: true, Summary: fmt.Sprintf("%s %s: the step %s failed: %s", title, effect, step.Name, step.Result), Cure: cureOf(run),
+			Key: key, Urgent: step.Aside == "", Summary: fmt.Sprintf("%s %s: the step %s failed: %s", title, effect, step.Name, step.Result), Cure: cureOf(run),
 		}, runbook)
 		if i := slices.IndexFunc(step.Notes, func(n actions.Note) bool { return n.Warning }); i >= 0 {
 			b.raise(alert.Message{Key: key + warningSuffix, Summary: fmt.Sprintf("%s: %s", title, step.Notes[i].Text)}, "failover.md")
@@ -99,7 +105,7 @@ func incidentOf(run actions.Run) alert.Message {
 		if news = "is " + string(run.Outcome); len(failed) > 0 {
 			news += " (failed: " + strings.Join(failed, ", ") + ")"
 		}
-		news += fmt.Sprintf(". Time to recover: %s. Estimated data loss: %s. It began because:", report.Recovery(run), report.Loss(run))
+		news += fmt.Sprintf(". Time to recover: %s. %s: %s. It began because:", report.Recovery(run), report.LossLabel(run), report.Loss(run))
 	}
 	page.Summary = fmt.Sprintf("%s %s %s", report.Title(run), news, report.Cause(run))
 	return page

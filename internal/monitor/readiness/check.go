@@ -10,6 +10,7 @@ import (
 
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/monitor/observe"
+	"failover-monitor/internal/report"
 	"failover-monitor/internal/scrub"
 )
 
@@ -123,11 +124,24 @@ func (b Bench) Check(ctx context.Context, live observe.Judged, unwritable error)
 	default:
 		r.Add(Pass, "mode", "the mode is auto, so it fails over without asking anybody", "")
 	}
+	r.addDrill(b.Drill)
 	r.merge(channels)
 	for _, step := range rehearsal.Steps {
 		r.addStep(step)
 	}
 	return r
+}
+
+func (r *Readiness) addDrill(last *report.Drill) {
+	if last == nil {
+		r.Unproven = append(r.Unproven, Gap{"drill", "that the standby can carry production: no drill has been run, and failover-monitor drill runs one"})
+		return
+	}
+	if text := last.Summary(r.At); last.Passed {
+		r.Add(Pass, "drill", text, "")
+	} else {
+		r.Add(Warn, "drill", text, "See failover-monitor history "+last.Back+", mend the cause, and run another.")
+	}
 }
 
 // addStandby notes the probes that are down, as they are while a standby's workloads are scaled to zero.

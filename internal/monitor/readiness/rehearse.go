@@ -2,7 +2,9 @@
 package readiness
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -12,6 +14,8 @@ import (
 	"failover-monitor/internal/monitor/estate"
 	"failover-monitor/internal/monitor/observe"
 	"failover-monitor/internal/monitor/record"
+	"failover-monitor/internal/monitor/wayback"
+	"failover-monitor/internal/report"
 )
 
 // planTimeout bounds the planning of all steps, which run side by side.
@@ -26,6 +30,8 @@ type Rehearsal struct {
 	// Holds is what would stop the run.
 	Holds []Hold     `json:"holds,omitempty"`
 	Steps []StepPlan `json:"steps"`
+	// Then says what would follow a failback, or a drill's way out.
+	Then string `json:"then,omitempty"`
 }
 
 // Round is the rule's account of one round of a rehearsal.
@@ -75,6 +81,7 @@ func HoldsOf(findings []decide.Finding) []Hold {
 type Bench struct {
 	Estate    *estate.Estate
 	Baselines record.Baselines
+	Drill     *report.Drill
 	Messenger actions.Messenger
 	Clean     func(string) string
 }
@@ -139,13 +146,15 @@ func (b Bench) rehearse(ctx context.Context, run actions.Run, holds []decide.Fin
 	ctx, cancel := context.WithTimeout(ctx, planTimeout)
 	defer cancel()
 	e, baselines := b.Estate, b.Baselines[run.From]
-	rehearsal := Rehearsal{From: run.From, To: run.To, Holds: HoldsOf(holds), Steps: make([]StepPlan, len(e.Plan))}
+	stages := wayback.Left(e, run)
+	rehearsal := Rehearsal{From: run.From, To: run.To, Holds: HoldsOf(holds), Steps: make([]StepPlan, len(stages)), Then: wayback.Then(run)}
 	var wg sync.WaitGroup
-	for i, stage := range e.Plan {
+	for i, stage := range stages {
 		wg.Go(func() {
+			owner := cmp.Or(stage.Of, stage.Name)
 			plan, err := stage.Step.Plan(ctx, actions.Move{
 				Service: e.Name, Step: stage.Name, From: run.From, To: run.To, Evidence: run.Evidence, Survey: survey,
-				Baseline: baselines[stage.Name], Run: actions.Run{Kind: run.Kind}, Messenger: b.Messenger,
+				Baseline: baselines[owner], Kept: run.Kept[owner], Run: actions.Run{Kind: run.Kind}, Messenger: b.Messenger,
 			})
 			if err != nil {
 				plan.Findings = append(plan.Findings, actions.Finding{Cause: unplanned, Text: err.Error(), Cure: "Check the address, the credentials and their grants."})
@@ -163,5 +172,12 @@ func (b Bench) rehearse(ctx context.Context, run actions.Run, holds []decide.Fin
 		})
 	}
 	wg.Wait()
+	// A promotion cannot be planned for a database that is yet to be rebuilt.
+	for i, stage := range stages {
+		j := slices.IndexFunc(stages, func(of actions.Stage) bool { return of.Name == stage.Of && of.Step.Traits().Role == actions.Promote })
+		if stage.Aside == actions.Before && j >= 0 && (len(rehearsal.Steps[i].Changes) > 0 || rehearsal.Steps[i].Fails()) {
+			rehearsal.Steps[j].Plan = actions.Plan{Changes: []string{fmt.Sprintf("once %s follows: stop the writes at %s, let it catch up, and promote it", run.To, run.From)}}
+		}
+	}
 	return rehearsal
 }

@@ -58,6 +58,41 @@ func (r *Record) History() History {
 	return history
 }
 
+// Journal reads a run's.
+func (r *Record) Journal(id string) (actions.Run, error) {
+	if !RunID.MatchString(id) {
+		return actions.Run{}, fs.ErrNotExist
+	}
+	return breaker.Load[actions.Run](r.store, JournalPrefix+id)
+}
+
+// Left returns the last run that had moved production away from a site by a given time.
+func (r *Record) Left(site string, by time.Time) (actions.Run, bool) {
+	names, _ := r.store.Names(JournalPrefix)
+	for _, name := range slices.Backward(names) {
+		run, err := breaker.Load[actions.Run](r.store, name)
+		if moved := run.Moved() && (run.Errand == nil || run.Errand.Home.IsZero()); err == nil && moved && run.From == site && run.MoveBegan().Before(by) {
+			return run, true
+		}
+	}
+	return actions.Run{}, false
+}
+
+// Amend changes the journal of a run that is not executing.
+func (r *Record) Amend(id string, change func(*actions.Run)) error {
+	if latched := r.Standing.Run; latched != nil && latched.ID == id {
+		run := latched.Clone()
+		change(&run)
+		return r.Save(run)
+	}
+	run, err := r.Journal(id)
+	if err != nil {
+		return err
+	}
+	change(&run)
+	return breaker.Save(r.store, JournalPrefix+id, run)
+}
+
 // Note logs an event and adds it to the history. A failure does not undo what was done.
 func (r *Record) Note(event Event) {
 	event.At = time.Now()

@@ -3,7 +3,9 @@
 package record
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"io/fs"
 	"log/slog"
 	"strings"
@@ -13,14 +15,17 @@ import (
 	"failover-monitor/breaker"
 	"failover-monitor/internal/monitor/estate"
 	"failover-monitor/internal/monitor/observe"
+	"failover-monitor/internal/report"
 )
 
-const pauseDocument = "pause"
+const pauseDocument, drillDocument = "pause", "drill"
 
 // Record is the service's state, and what was last read of it.
 type Record struct {
 	Standing Standing
 	Pause    Pause
+	// Drill is the last that came back, or nil.
+	Drill *report.Drill
 
 	store *breaker.Breaker
 	log   *slog.Logger
@@ -65,16 +70,21 @@ func (r *Record) Guess(seen observe.Seen) {
 // Begin gives a run its ID, and makes its journal and then the latch durable.
 // A journal that no latch names is history, so a crash between the two changes nothing.
 func (r *Record) Begin(run actions.Run) error {
-	run.StartedAt = time.Now()
+	if run.StartedAt = time.Now(); r.Standing.Run != nil {
+		run.Kept = r.Standing.Run.Kept
+	}
 	run.ID = strings.Replace(run.StartedAt.UTC().Format("20060102-150405.000"), ".", "-", 1)
 	if err := breaker.Save(r.store, JournalPrefix+run.ID, run); err != nil {
 		return err
 	}
 	latch := breaker.Latch{Run: run.ID, From: run.From, To: run.To, At: run.StartedAt, Reason: run.Reason}
+	if run.Moved() { // It has nothing to move.
+		latch.Active = run.To
+	}
 	write := r.store.Trip
 	if r.Standing.Latch != nil {
 		previous := *r.Standing.Latch
-		previous.Previous, previous.Active = nil, run.From
+		previous.Previous, previous.Active = nil, cmp.Or(latch.Active, run.From)
 		latch.Previous, write = &previous, r.store.Update
 	}
 	if err := write(latch); err != nil {
@@ -140,6 +150,14 @@ func (r *Record) Settle(e *estate.Estate) (err error) {
 	case run.Outcome == actions.Dropped && latch.Previous == nil:
 		return r.Clear()
 	case run.Outcome == actions.Dropped:
+		// The earlier run is the latched one again. Its journal may be gone, and then so is its sequel.
+		if earlier, unread := r.Journal(latch.Previous.Run); unread == nil && (earlier.Errand != nil || run.Kept != nil) {
+			EndErrand(&earlier, fmt.Sprintf("run %s was dropped: %s", run.ID, run.Why))
+			earlier.Kept = run.Kept
+			if err := breaker.Save(r.store, JournalPrefix+earlier.ID, earlier); err != nil {
+				return err
+			}
+		}
 		if err = r.store.Update(*latch.Previous); err == nil {
 			r.Reload(e)
 		}
@@ -161,9 +179,18 @@ func (r *Record) Clear() error {
 	return err
 }
 
-// RefreshPause reads the pause again.
+// SetDrill stores the result of a drill.
+func (r *Record) SetDrill(drill report.Drill) error {
+	defer r.RefreshPause()
+	return breaker.Save(r.store, drillDocument, drill)
+}
+
+// RefreshPause reads the pause again, and the last drill.
 func (r *Record) RefreshPause() {
-	var err error
+	drill, err := breaker.Load[report.Drill](r.store, drillDocument)
+	if r.Drill = &drill; err != nil { // One that is damaged is forgotten.
+		r.Drill = nil
+	}
 	if r.Pause, err = breaker.Load[Pause](r.store, pauseDocument); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		why := r.clean(err.Error())
 		r.Pause = Pause{Until: time.Now().Add(LongestPause), By: "unknown", Reason: why, Unreadable: why}

@@ -79,14 +79,20 @@ func (k Desk) now() (s snapshot.Snapshot) {
 	return s
 }
 
-// rehearse plans a dry run, or a switchover that no hold stops.
+// rehearse plans a dry run, or a planned move that no hold stops.
 func (k Desk) rehearse(ctx context.Context, c *orders.Case) (orders.Result, error) {
 	bench := k.Bench(ctx, c.Look)
 	run, holds, standing, err := orders.Draft(*c)
-	if err != nil || (!c.DryRun && (c.Command != "switchover" || len(standing) > 0)) {
+	if err != nil || (!c.DryRun && (c.Command == "failover" || run.ID != "" || len(standing) > 0)) {
 		return orders.Result{}, err
 	}
-	c.Plan = bench.Rehearse(ctx, run, standing)
+	if run.ID == "" && c.Now.Run != nil {
+		run.Kept = c.Now.Run.Kept
+	}
+	if c.Plan = bench.Rehearse(ctx, run, standing); run.Errand != nil { // Its plan says whether it would discard.
+		_, holds, standing, _ = orders.Draft(*c)
+		c.Plan.Holds = readiness.HoldsOf(standing)
+	}
 	result := orders.Result{Message: "Nothing was changed.", Plan: &c.Plan}
 	if len(standing) == 0 {
 		result.Overrode = readiness.HoldsOf(holds)

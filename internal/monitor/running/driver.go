@@ -2,6 +2,7 @@
 package running
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,9 +10,11 @@ import (
 	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
 	"failover-monitor/internal/monitor/leases"
+	"failover-monitor/internal/monitor/orders"
 	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/seat"
 	"failover-monitor/internal/monitor/snapshot"
+	"failover-monitor/internal/monitor/wayback"
 	"failover-monitor/internal/report"
 )
 
@@ -25,6 +28,8 @@ type Driver struct {
 	Outbox   *alert.Outbox
 	// Changed is told when a run has changed the sites, with its outcome if it has ended.
 	Changed func(actions.Outcome)
+	// Do carries out what is left of a person's order, outside a turn.
+	Do func(context.Context, orders.Request) (orders.Result, error)
 
 	// State is for snapshots. Refused is the write that stopped a run from beginning or going on in this round.
 	State   snapshot.Execution
@@ -33,6 +38,9 @@ type Driver struct {
 	execution execution
 	// judged, if a gate is waiting, is closed when there is a new verdict.
 	judged chan struct{}
+	// pursuing is true while a sequel is waited for. counted has, by site, the last rescue that has been dealt with.
+	pursuing bool
+	counted  map[string]string
 }
 
 // execution is one runner's time with the run.
@@ -47,9 +55,9 @@ type execution struct {
 // Begin records a run, and only then starts it.
 func (d *Driver) Begin(run actions.Run, gate actions.Gate) error {
 	s := d.Now()
-	run.Begin(s.Estate.Plan)
+	run.Begin(wayback.Plan(s.Estate, run))
 	for i, step := range run.Steps {
-		run.Steps[i].Baseline = s.Baselines[run.From][step.Name]
+		run.Steps[i].Baseline = s.Baselines[run.From][cmp.Or(step.Of, step.Name)]
 	}
 	if err := d.Record.Begin(run); err != nil {
 		return err
@@ -74,12 +82,13 @@ func (d *Driver) CarryOn(promoted bool) {
 	case s.Executing || s.Steering || s.Run == nil || s.DryRun || !s.Seat.Leads:
 	case promoted && s.AwaitsPromotion():
 		run := s.Run.Clone()
-		run.Reopen(s.Estate.Plan)
+		run.Reopen(wayback.Plan(s.Estate, run))
 		run.Followed = true
 		d.Log.Warn("the promotion has come late, and the run goes on", "run", run.ID)
 		d.Refused = d.Reopen(run, d.resumedGate(run))
 	case !s.Phase().Open():
-		d.Refused = d.Record.Settle(s.Estate)
+		d.settle(s)
+		d.pursue()
 	case s.Resumable():
 		if err := d.Record.Harden(); err != nil && !s.Run.Committed {
 			d.Refused = err
@@ -103,13 +112,25 @@ func (d *Driver) launch(gate actions.Gate) {
 		defer context.AfterFunc(life, stop)()
 		run, err := runner.Execute(stopped, run)
 		d.Turn(func(snapshot.Snapshot) { d.finish(run, err) })
+		if run.Errand != nil && run.Outcome != "" {
+			d.Count(context.WithoutCancel(life)) // A command that acts without the daemon is about to end.
+			d.Turn(func(snapshot.Snapshot) { d.pursue() })
+		}
 	})
+}
+
+// settle records what follows from the end of the latched run. It is safe to repeat.
+func (d *Driver) settle(s snapshot.Snapshot) {
+	if run := *s.Run; run.Outcome == actions.Complete && run.Failback() && run.Errand.Drill != "" {
+		d.closeDrill(s, run)
+	}
+	d.Refused = d.Record.Settle(s.Estate)
 }
 
 func (d *Driver) runner(stopped context.Context) actions.Runner {
 	s := d.Now()
 	return actions.Runner{
-		Service: s.Estate.Name, Plan: s.Estate.Plan, Journal: journal{d, s.Seat.Term, stopped}, Show: d.show,
+		Service: s.Estate.Name, Plan: wayback.Plan(s.Estate, *s.Run), Journal: journal{d, s.Seat.Term, stopped}, Show: d.show,
 		Messenger: Messenger{d}, Lease: d.Leases.For(s), Lead: d.Seat.Proof(), Clean: d.Clean,
 	}
 }
@@ -124,7 +145,7 @@ func (d *Driver) finish(run actions.Run, err error) {
 			d.Outbox.Post(report.Text(run))
 		}
 		d.Changed(run.Outcome)
-		d.Refused = d.Record.Settle(s.Estate)
+		d.settle(s)
 		d.Record.Prune()
 		return
 	}

@@ -10,23 +10,20 @@ import (
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/monitor/observe"
 	"failover-monitor/internal/monitor/orders"
+	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/snapshot"
 )
-
-// orderLife is how long a person's order outlives an interruption, if nothing irreversible
-// has happened. A monitor that restarts hours later must not move production on it.
-const orderLife = 15 * time.Minute
 
 // resumedGate returns the gate for a run that an earlier process left open.
 func (d *Driver) resumedGate(run actions.Run) actions.Gate {
 	switch {
 	case run.Kind == actions.Automatic:
 		return d.RoundGate()
-	case time.Since(run.Evidence.At) <= orderLife:
+	case time.Since(run.Evidence.At) <= record.OrderLife:
 		return PersonGate(d.Host, observe.Judged{})
 	}
 	return func(context.Context, actions.Run) actions.Clearance {
-		return actions.Clearance{Drop: fmt.Sprintf("it was interrupted more than %s ago", orderLife)}
+		return actions.Clearance{Drop: fmt.Sprintf("it was interrupted more than %s ago", record.OrderLife)}
 	}
 }
 
@@ -107,7 +104,8 @@ func PersonGate(host snapshot.Host, last observe.Judged) actions.Gate {
 		e := host.Latest().Estate
 		// A step that has failed was perhaps misled by the last look.
 		failed := slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Status == actions.Running && s.Result != "" })
-		if failed || !last.Fresh(e) {
+		// And one from before a rejoin shows no replica.
+		if (failed && run.Aside() == "") || !last.Fresh(e) || (run.Failback() && last.Round.Start.Before(run.MoveBegan()) && run.Aside() == "") {
 			last = host.Peek(ctx)
 		}
 		if run.Kind == actions.Automatic && last.Healthy() {

@@ -56,7 +56,7 @@ func (d *Driver) follow(before, run actions.Run) {
 			d.Log.Info("step", "name", step.Name, "status", step.Status, "result", step.Result)
 		}
 	}
-	if d.State.Waiting = false; run.Moved() != before.Moved() {
+	if d.State.Waiting = false; run.Moved() != before.Moved() || run.Aside() != before.Aside() {
 		d.Changed("")
 	}
 }
@@ -75,11 +75,11 @@ func (m Messenger) Channels() (names []string) {
 // Announce implements actions.Messenger. The page follows from the turn.
 func (m Messenger) Announce(ctx context.Context, run actions.Run) error {
 	m.Driver.Turn(func(snapshot.Snapshot) { m.Driver.State.Announced = run.ID })
-	return m.Driver.Outbox.Flush(ctx)
+	return m.Driver.Outbox.Hurry(ctx)
 }
 
 // Post implements actions.Messenger.
 func (m Messenger) Post(ctx context.Context, text string) error {
 	m.Driver.Outbox.Post(text)
-	return m.Driver.Outbox.Flush(ctx)
+	return m.Driver.Outbox.Hurry(ctx)
 }

@@ -16,6 +16,7 @@ import (
 	"failover-monitor/internal/monitor/readiness"
 	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/seat"
+	"failover-monitor/internal/report"
 )
 
 // Snapshot has a group of fields for each part of the monitor.
@@ -24,6 +25,7 @@ type Snapshot struct {
 	Loop
 	record.Standing
 	Pause     record.Pause
+	Drill     *report.Drill
 	Baselines record.Baselines
 	Storage   Storage
 	Seat      seat.View
@@ -97,6 +99,9 @@ func (s Snapshot) Shut() bool { return s.Latch != nil && (!s.Resumable() || s.Ru
 func (s Snapshot) UnderWay() bool {
 	return s.Executing || (s.Steering && s.Unfinished()) || (s.Seat.Leader != "" && s.Resumable() && (s.Looping || !s.Seat.Leads))
 }
+
+// Moving reports whether a run is under way, and not at a step that leaves production at rest.
+func (s Snapshot) Moving() bool { return s.UnderWay() && (s.Run == nil || s.Run.Aside() == "") }
 
 // AwaitsPromotion reports whether the latched run has halted for want of a promotion that may yet come. It is
 // followed only once, because a second failure is a person's to look at.

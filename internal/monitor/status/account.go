@@ -1,8 +1,11 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
+	"strings"
+	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/decide"
@@ -99,7 +102,9 @@ func latched(s snapshot.Snapshot) (State, decide.Reason, string) {
 	case s.Waiting && stopped(s):
 		return Held, verdict.Reason, title + " is waiting. " + verdict.Sentence
 	case s.UnderWay():
-		if running, ok := step(actions.Running); ok {
+		if running, ok := step(actions.Running); ok && running.Aside != "" {
+			return FailingOver, reasonRunning, fmt.Sprintf("%s is at the step %s, and %s is active.%s", title, running.Name, active, trouble)
+		} else if ok {
 			return FailingOver, reasonRunning, fmt.Sprintf("%s is at the step %s.", title, running.Name)
 		}
 		return FailingOver, reasonRunning, title + " is under way."
@@ -109,5 +114,24 @@ func latched(s snapshot.Snapshot) (State, decide.Reason, string) {
 		failed, _ := step(actions.Failed)
 		return Incomplete, reasonStepFailed, fmt.Sprintf("%s is incomplete, and %s is active: the step %s failed: %s.", title, active, failed.Name, failed.Result)
 	}
+	if sequel := s.Sequel(s.At); sequel != nil && !run.Failback() {
+		return FailedOver, decide.Latched, fmt.Sprintf("%s is active for a drill, which fails back at %s UTC.%s", active, sequel.At.UTC().Format(time.DateTime), trouble)
+	}
+	if stalled := Stalled(s); stalled != "" {
+		trouble = " " + stalled + trouble
+	}
 	return FailedOver, decide.Latched, fmt.Sprintf("%s is active, and the breaker is latched, so nothing moves automatically until a person resets it.%s", active, trouble)
+}
+
+// Stalled says why the sequel of a complete run has not followed, and what to do, or returns "".
+func Stalled(s snapshot.Snapshot) string {
+	run := s.Run
+	if run == nil || run.Errand == nil || run.Outcome != actions.Complete || s.Sequel(s.At) != nil || (run.Errand.Back && !run.Errand.Reset) {
+		return ""
+	}
+	why := strings.Join(strings.Fields(cmp.Or(run.Errand.Ended, "the monitor was not running when it was due")), " ")
+	if run.Errand.Back {
+		return fmt.Sprintf(`The reset did not follow: %s. To arm the monitor: failover-monitor reset --reason "..."`, strings.TrimSuffix(why, "."))
+	}
+	return fmt.Sprintf(`The drill did not come back: %s. To bring it back: failover-monitor failback --reason "..."`, strings.TrimSuffix(why, "."))
 }

@@ -14,6 +14,7 @@ import (
 	"failover-monitor/internal/monitor/readiness"
 	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/snapshot"
+	"failover-monitor/internal/report"
 )
 
 // Status is everything that the command line, the page and the metrics show.
@@ -48,6 +49,10 @@ type Status struct {
 	// Run is the run that the latch names, and Executing whether it is being carried out now.
 	Run       *actions.Run `json:"run,omitempty"`
 	Executing bool         `json:"executing"`
+	// Sequel is what is still to follow it by itself, of a person's failback or drill.
+	Sequel *record.Sequel `json:"sequel,omitempty"`
+	// LastDrill is nil until one has come back.
+	LastDrill *report.Drill `json:"last_drill,omitempty"`
 	// Cluster is nil for a single monitor.
 	Cluster *cluster.View `json:"cluster,omitempty"`
 	// StorageError is why the monitor could not record a failover, if it could not.
@@ -111,7 +116,7 @@ func Of(s snapshot.Snapshot) Status {
 		Breaker:  BreakerStatus{Latched: s.Latch != nil, Path: s.BreakerPath},
 		Failures: verdict.Failures, OutageSince: verdict.Since, Holds: readiness.HoldsOf(verdict.Holds),
 		Pages: append([]alert.Message{}, slices.Concat(s.Seat.Pages, s.Pages)...), RecentFailures: append([]snapshot.ProbeFailure{}, s.Tally.Failures...),
-		Run: s.Run, Executing: s.UnderWay(), Cluster: s.Seat.Cluster, StorageError: s.Storage.Error, ReloadError: s.ReloadError,
+		Run: s.Run, Executing: s.UnderWay(), Sequel: s.Sequel(s.At), LastDrill: s.Drill, Cluster: s.Seat.Cluster, StorageError: s.Storage.Error, ReloadError: s.ReloadError,
 	}
 	status.State, status.Reason, status.Sentence = Account(s)
 	if s.Latch != nil {
