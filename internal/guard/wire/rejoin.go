@@ -34,11 +34,7 @@ type Rejoin struct {
 	// Progress says what it is doing now, and Error why it failed, with the cure.
 	Progress string `json:"progress,omitempty"`
 	Error    string `json:"error,omitempty"`
-<<<<<<< HEAD
 	// Unready, in the answer to a dry run, says why no rejoin could work on this host whatever the present roles, with the cure.
-=======
-	// Unready, in a dry run, says why no rejoin could work on this host whatever the present roles.
->>>>>>> c30d34f (wip)
 	Unready string `json:"unready,omitempty"`
 }
 
