@@ -82,7 +82,7 @@ race: deps
 torture: SCHEDULES = 300
 torture:
 	@scripts/deps postgres pgbouncer && mkdir -p bin
-	go test -count=1 -timeout 0 -parallel 3 -v ./internal/torture -schedules $(SCHEDULES) -seed $(SEED) -program '$(PROGRAM)' >$(TORTURE_LOG); \
+	go test -count=1 -timeout 0 -parallel 3 -v ./internal/torture -schedules $(SCHEDULES) -seed $(SEED) -program '$(PROGRAM)' $(FAILBACK:%=-failback %) >$(TORTURE_LOG); \
 		status=$$?; grep -Ev '^(=== |    --- PASS)' $(TORTURE_LOG); exit $$status
 
 # It boots the machine's own systemd in a container, and so needs root and Debian.
@@ -94,7 +94,7 @@ test-systemd: package/failover-monitor/$(shell go env GOARCH) package/failover-g
 torture-guards: SCHEDULES = 200
 torture-guards: program
 	@scripts/deps postgres ip nft
-	go test -count=1 -timeout 0 -parallel 4 -v $(if $(SUDO),-exec $(SUDO)) ./internal/partition -schedules $(SCHEDULES) -seed $(SEED) -programs "$(CURDIR)/bin" >$(TORTURE_LOG); \
+	go test -count=1 -timeout 0 -parallel 4 -v $(if $(SUDO),-exec $(SUDO)) ./internal/partition -schedules $(SCHEDULES) -seed $(SEED) -programs "$(CURDIR)/bin" $(FAILBACK:%=-failback %) >$(TORTURE_LOG); \
 		status=$$?; grep -Ev '^(=== |    --- PASS)' $(TORTURE_LOG); exit $$status
 
 # BENCH=Switchover picks benchmarks by name, and FRACTION=0.2 makes a fifth of the runs.

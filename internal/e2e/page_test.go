@@ -163,7 +163,7 @@ func TestADrillAndAFailbackFromThePage(t *testing.T) {
 	}
 	order("drill", "stay at nuremberg for 10m0s", "nuremberg")
 	b.shows("#sentence", "nuremberg is active for a drill")
-	order("failback", "deployment/api: 2 -> 0", "helsinki")
+	order("failback", "replicas 2 -> 0", "helsinki")
 	b.shows("#facts", time.Now().UTC().Format("2006-"))
 	b.shows("#state", "Watching")
 	expect.Equal(t, []any{r.Resolve().Name, r.west.Serving("api")}, []any{"helsinki", false})

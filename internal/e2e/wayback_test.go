@@ -82,7 +82,7 @@ func TestAFailbackRescuesTheLostRowsAndPutsEverythingBack(t *testing.T) {
 	r.east.Kubernetes.Put(standin.Workload{Resource: "deployments", Name: "api", Image: "api:1.4"})
 	r.bringBack(r.east)
 	expect.Has(t, r.cli(0, "failback", "--dry-run"), "rejoin/helsinki", "pg_rewind", "once helsinki follows", "rejoin/nuremberg",
-		"synchronous_standby_names -> '*'", "deployment/api: 2 -> 0", "leave the breaker latched")
+		"synchronous_standby_names -> '*'", "replicas 2 -> 0", "leave the breaker latched")
 	r.rounds(2)
 	expect.Equal(t, []any{len(r.runs()), r.east.Postgres.File("standby.signal"), r.Resolve().Name}, []any{1, "", "nuremberg"})
 

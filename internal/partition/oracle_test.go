@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 	"time"
 
 	"failover-monitor/internal/lab"
@@ -73,16 +74,16 @@ func (w *world) settle() (survivor int, err error) {
 }
 
 // judge knows only what the clients saw and when the guards were not running.
-func (w *world) judge() (ending string) {
+func (w *world) judge() (ending string, survivor int) {
 	w.note("all has healed")
 	survivor, err := w.settle()
 	expect.OK(w.t, err)
 	east, west := w.acks(lab.East), w.acks(lab.West)
 	if len(west) == 0 {
 		if gaps := w.longestGap(east); gaps > lease/10 {
-			return "stayed, after a pause"
+			return "stayed, after a pause", survivor
 		}
-		return "stayed"
+		return "stayed", survivor
 	}
 	ending = "moved"
 	if survivor == lab.East {
@@ -103,7 +104,42 @@ func (w *world) judge() (ending string) {
 	if late = slices.DeleteFunc(late, func(a lab.Ack) bool { return excused(a) || westDown(a) }); len(late) > 0 {
 		w.t.Errorf("east acknowledged %d writes, from %s to %s, after west's first at %s", len(late), clock(late[0].At), clock(late[len(late)-1].At), clock(west[0].At))
 	}
-	return ending
+	return ending, survivor
+}
+
+// goBack fails back under the same clients, killing the monitor on the way, and then looks for every write.
+func (w *world) goBack() (ending string) {
+	w.note("operator: failback")
+	began, command := time.Now(), w.spawn(w.ctx, "failback", "--reset", "--yes", "--reason", "torture")
+	expect.OK(w.t, lab.Until(w.ctx, "the failback", func() bool {
+		s, _ := w.Status(w.ctx)
+		return command.Exited() || (s.Run != nil && s.Run.Failback())
+	}))
+	time.Sleep(w.between(0, 4*time.Second))
+	w.signal(lab.Monitor, syscall.SIGKILL).strike(w.between(0, lease/2))
+	w.note("  failback gave %d: %s", command.Wait(), command.Output())
+	// A busy machine may have it dropped, and a person then asks again.
+	expect.OK(w.t, lab.Until(w.ctx, "the way back", func() bool {
+		s, err := w.Status(w.ctx)
+		if err == nil && s.Breaker.Latched && !s.Executing && s.Sequel == nil {
+			w.order("failback", "--reset")
+		}
+		return err == nil && !s.Breaker.Latched
+	}))
+	survivor, err := w.settle()
+	rescued, unread := w.Primary.Guard.Rescued()
+	expect.Equal(w.t, []any{survivor, errors.Join(err, unread)}, []any{lab.East, nil})
+	for _, clients := range w.clients {
+		for i, client := range clients {
+			missing, err := client.Missing(w.ctx, w.Primary)
+			expect.OK(w.t, err)
+			// The second client does not wait for the disk, and a server that is killed loses its last commits by itself.
+			if missing = slices.DeleteFunc(missing, func(a lab.Ack) bool { return slices.Contains(rescued, a.ID) || (i == 1 && a.At.Before(began)) }); len(missing) > 0 {
+				w.t.Errorf("%d writes are neither in the database nor in the rescue, the first from %s at %s", len(missing), missing[0].Site.Name, clock(missing[0].At))
+			}
+		}
+	}
+	return map[bool]string{false: ", and failed back", true: ", and failed back with a rescue"}[len(rescued) > 0]
 }
 
 func clock(t time.Time) string { return t.UTC().Format("15:04:05.000") }

@@ -22,6 +22,7 @@ import (
 var (
 	schedules = flag.Uint64("schedules", 8, "how many schedules to run; 1 also prints the story and the logs")
 	firstSeed = flag.Uint64("seed", 1, "the first schedule's seed")
+	failback  = flag.Int("failback", 50, "the percentage of schedules that end in a failback, if they move production")
 	programs  = flag.String("programs", "", "a folder with both programs, in place of those built from this tree")
 )
 
@@ -102,7 +103,11 @@ func play(t *testing.T, bin string, seed uint64) string {
 		return w.judgeSingleLoss(w.singleLoss(int(seed / 4)))
 	}
 	w.run(w.drawSchedule(int(seed - seed/4)))
-	return w.judge()
+	ending, survivor := w.judge()
+	if s, _ := w.Status(ctx); w.chance(*failback) && survivor == lab.West && s.ActiveSite == w.Standby.Name && !t.Failed() {
+		ending += w.goBack()
+	}
+	return ending
 }
 
 // furnish starts two clients at each site, one of which does not wait for its commits to reach the disk.

@@ -2,6 +2,7 @@ package torture
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"failover-monitor/internal/lab"
@@ -67,16 +68,31 @@ func (w *world) build() {
 	}
 
 	safety := fmt.Sprintf("max_data_loss = %q\nfence_on_return = %t", map[bool]string{true: "3s", false: "60s"}[w.LittleLoss], w.FenceOnReturn)
-	ok(w.Configure(`"1s"`, fmt.Sprintf("%q", interval), `"300ms"`, fmt.Sprintf("%q", recheck), `max_data_loss = "60s"`, safety,
+	ok(w.Configure(append(w.edits(), `"1s"`, fmt.Sprintf("%q", interval), `"300ms"`, fmt.Sprintf("%q", recheck), `max_data_loss = "60s"`, safety,
 		`kind = "postgres"`, fmt.Sprintf("kind = \"postgres\"\ntimeout = %q", map[bool]string{true: "5m", false: "4s"}[w.Patient]),
-		`zone_id =`, "timeout = \"3s\"\nzone_id ="))
+		`zone_id =`, "timeout = \"3s\"\nzone_id =")...))
 
+	for _, site := range []*lab.Site{w.east, w.west} {
+		if site.Writes.Store(w.CheckWrites); w.SuperuserWrites {
+			ok(east.Exec(w.ctx, "postgres", "CREATE ROLE admin_"+site.Name+" SUPERUSER LOGIN PASSWORD '"+w.Env["PG_PASSWORD"]+"'"))
+		}
+	}
+	w.startClients()
+}
+
+// edits leaves out what an earlier release would refuse, unless it is needed.
+func (w *world) edits() []string {
+	if w.goesBack {
+		return slices.Clone(lab.Brisk)
+	}
+	return nil
+}
+
+func (w *world) startClients() {
 	pause := map[bool]time.Duration{true: 3 * time.Second, false: 25 * time.Millisecond}[w.Idle]
 	for _, site := range []*lab.Site{w.east, w.west} {
-		site.Writes.Store(w.CheckWrites)
 		loads := []lab.Load{{Insist: true}, {}}
 		if w.SuperuserWrites {
-			ok(east.Exec(w.ctx, "postgres", "CREATE ROLE admin_"+site.Name+" SUPERUSER LOGIN PASSWORD '"+w.Env["PG_PASSWORD"]+"'"))
 			loads[1] = lab.Load{Insist: true, Role: "admin_" + site.Name}
 		}
 		for _, load := range loads {

@@ -60,7 +60,7 @@ func (w *world) watchTruth() {
 }
 
 // judge holds the healed estate to the promises, and says how the schedule ended.
-func (w *world) judge() (ending string) {
+func (w *world) judge() (ending string, survivor *lab.Site) {
 	w.note("all has healed")
 	var tried []string
 	survivor, trouble := w.settle()
@@ -89,7 +89,7 @@ func (w *world) judge() (ending string) {
 	if w.judgeWrites(survivor, tried) {
 		ending += ", with an excused loss"
 	}
-	return ending
+	return ending, survivor
 }
 
 // settle waits until exactly one database takes writes and has the traffic, or until the monitor has stopped getting anywhere.
@@ -194,20 +194,24 @@ func (w *world) advice(tried []string) string {
 	return ""
 }
 
-// judgeWrites fails on a missing write that has no excuse, and reports whether any is missing.
-func (w *world) judgeWrites(survivor *lab.Site, tried []string) bool {
-	var missing []lab.Ack
+// missing returns the acknowledged writes that a database lacks, less those that PostgreSQL or people have lost by themselves. Some is true if it lacks any at all.
+func (w *world) missing(survivor *lab.Site) (missing []lab.Ack, some bool) {
 	for _, client := range w.clients {
 		acks, err := client.Missing(w.ctx, survivor)
 		expect.OK(w.t, err)
 		missing = append(missing, acks...)
 	}
-	some := len(missing) > 0
-	missing = slices.DeleteFunc(missing, func(a lab.Ack) bool {
+	some = len(missing) > 0
+	return slices.DeleteFunc(missing, func(a lab.Ack) bool {
 		rebuilt := w.truth.rebuilt.Load()
 		return (a.Site == w.west && rebuilt != nil && a.At.Before(*rebuilt)) ||
 			(w.Commit == "off" && slices.ContainsFunc(w.truth.crashes, func(c crash) bool { return c.site == a.Site && a.At.After(c.from) && a.At.Before(c.to) }))
-	})
+	}), some
+}
+
+// judgeWrites fails on a missing write that has no excuse, and reports whether any is missing.
+func (w *world) judgeWrites(survivor *lab.Site, tried []string) bool {
+	missing, some := w.missing(survivor)
 	// People who promote west behind the monitor's back answer for what they then fence there.
 	if len(missing) == 0 || (w.truth.byHand.Load() && survivor == w.east) {
 		return some

@@ -1,6 +1,7 @@
 package torture
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
@@ -22,16 +23,14 @@ import (
 var (
 	schedules = flag.Uint64("schedules", 40, "how many schedules to run; 1 also prints the story and the monitor's log")
 	firstSeed = flag.Uint64("seed", 1, "the first schedule's seed")
+	failback  = flag.Int("failback", 33, "the percentage of schedules that end in a failback, if they move production")
 	program   = flag.String("program", "", "the failover-monitor to test, in place of one built from this tree")
 )
 
 func TestTorture(t *testing.T) {
-	binary := *program
-	if binary == "" {
-		binary = filepath.Join(t.TempDir(), "failover-monitor")
-		if output, err := exec.Command("go", "build", "-o", binary, "../../cmd/failover-monitor").CombinedOutput(); err != nil {
-			t.Fatalf("%v\n%s", err, output)
-		}
+	bin := t.TempDir()
+	if output, err := exec.Command("go", "build", "-o", bin+"/", "../../cmd/failover-monitor", "../../cmd/failover-guard").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, output)
 	}
 	var mu sync.Mutex
 	endings := map[string]int{}
@@ -39,7 +38,7 @@ func TestTorture(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*schedules; seed++ {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			t.Parallel()
-			ending := play(t, binary, seed)
+			ending := play(t, bin, seed)
 			mu.Lock()
 			defer mu.Unlock()
 			endings[ending]++
@@ -58,6 +57,8 @@ type world struct {
 	clients    []*lab.Client
 	began      time.Time
 	truth      truth
+	// goesBack is true if the schedule is to end in a failback.
+	goesBack bool
 	// shutDown is the site whose server a page has had the operator stop.
 	shutDown string
 	// servers is held by a fault while it has a database server stopped, or is starting it.
@@ -74,7 +75,7 @@ type world struct {
 }
 
 // play runs one schedule, and says how it ended. The seed fixes the estate and the schedule; the timing of real processes varies.
-func play(t *testing.T, binary string, seed uint64) string {
+func play(t *testing.T, bin string, seed uint64) string {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
 	t.Cleanup(cancel)
 	l, err := lab.Start(ctx)
@@ -82,10 +83,11 @@ func play(t *testing.T, binary string, seed uint64) string {
 	t.Cleanup(l.Close)
 	random := dice{rand.New(rand.NewPCG(seed, 0))}
 	w := &world{
-		Lab: l, estate: drawEstate(random), t: t, ctx: ctx, binary: binary, east: l.Primary, west: l.Standby, began: time.Now(),
+		Lab: l, estate: drawEstate(random), t: t, ctx: ctx, binary: cmp.Or(*program, filepath.Join(bin, "failover-monitor")), east: l.Primary, west: l.Standby, began: time.Now(),
 		servers: map[*lab.Site]*sync.Mutex{l.Primary: {}, l.Standby: {}}, active: map[string]int{},
 	}
 	schedule := drawSchedule(random)
+	w.goesBack = random.chance(*failback) && *program == ""
 	t.Cleanup(func() { w.tell(seed) })
 
 	w.build()
@@ -97,7 +99,11 @@ func play(t *testing.T, binary string, seed uint64) string {
 	w.began = time.Now()
 	go w.watchTruth()
 	w.run(schedule)
-	return w.judge()
+	ending, survivor := w.judge()
+	if w.goesBack && survivor == w.west && !t.Failed() {
+		ending += w.goBack(filepath.Join(bin, "failover-guard"))
+	}
+	return ending
 }
 
 func (w *world) note(format string, args ...any) {
@@ -147,13 +153,16 @@ func (w *world) status() monitor.Status {
 }
 
 // order runs a command as an operator does. The daemon carries on a run that it stops following.
-func (w *world) order(args ...string) {
-	ctx, cancel := context.WithTimeout(w.ctx, 20*time.Second)
+func (w *world) order(args ...string) (text string) { return w.orderWithin(20*time.Second, args...) }
+
+func (w *world) orderWithin(limit time.Duration, args ...string) (text string) {
+	ctx, cancel := context.WithTimeout(w.ctx, limit)
 	defer cancel()
 	w.note("operator: %s", strings.Join(args, " "))
 	output, err := w.Command(ctx, w.binary, append(args, "--yes", "--reason", "torture")...).CombinedOutput()
-	text := strings.Join(strings.Fields(string(output)), " ")
+	text = strings.Join(strings.Fields(string(output)), " ")
 	w.note("  %s gave %v: %.400s", args[0], err, text)
+	return text
 }
 
 type dice struct{ *rand.Rand }

@@ -56,12 +56,22 @@ func (r rejoin) Plan(ctx context.Context, move actions.Move) (actions.Plan, erro
 	reply, err := ask(ctx, r.guard, r.site, "")
 	plan = actions.Plan{Changes: append([]string{fmt.Sprintf("the guard at %s makes its database a replica of %s", r.site, r.source)}, reply.Lines...)}
 	switch {
+	case err != nil && r.answers(ctx):
+		plan.Unproven = []string{"that it can, which failover-guard rejoin --dry-run on its host shows: " + err.Error()}
 	case err != nil:
 		plan.Findings = []actions.Finding{{Text: err.Error(), Cure: "Bring the site back, with its guard."}}
 	case reply.State == wire.RejoinFailed:
 		plan.Findings = []actions.Finding{{Text: fmt.Sprintf("the guard at %s would not: %s", r.site, reply.Error), Cure: cureGuard}}
 	}
 	return plan, nil
+}
+
+// answers reports whether the guard is there, and only slow to look through much WAL.
+func (r rejoin) answers(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	_, err := r.guard.Call(ctx, wire.Request{To: r.site})
+	return err == nil
 }
 
 // planAhead finds what it can before the site has been left. That stops only a drill: a failback is worth making regardless.
