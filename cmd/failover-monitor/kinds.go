@@ -5,6 +5,7 @@ import (
 	"failover-monitor/actions/accelerator"
 	"failover-monitor/actions/aurora"
 	"failover-monitor/actions/cloudflare"
+	"failover-monitor/actions/cloudflarelb"
 	"failover-monitor/actions/exec"
 	"failover-monitor/actions/hetzner"
 	"failover-monitor/actions/job"
@@ -12,6 +13,7 @@ import (
 	"failover-monitor/actions/notify"
 	"failover-monitor/actions/patroni"
 	"failover-monitor/actions/postgres"
+	"failover-monitor/actions/rds"
 	"failover-monitor/actions/route53"
 	"failover-monitor/actions/smoke"
 	"failover-monitor/actions/status"
@@ -27,7 +29,9 @@ var kinds = config.Kinds{
 	"postgres":           func() actions.Settings { return new(postgres.Settings) },
 	"patroni":            func() actions.Settings { return new(patroni.Settings) },
 	"aurora":             func() actions.Settings { return new(aurora.Settings) },
+	"rds":                func() actions.Settings { return new(rds.Settings) },
 	"cloudflare":         func() actions.Settings { return new(cloudflare.Settings) },
+	"cloudflare-lb":      func() actions.Settings { return new(cloudflarelb.Settings) },
 	"route53":            func() actions.Settings { return new(route53.Settings) },
 	"global-accelerator": func() actions.Settings { return new(accelerator.Settings) },
 	"vault":              func() actions.Settings { return new(vault.Settings) },

@@ -63,9 +63,13 @@ func holdsFor(e *estate.Estate, run actions.Run, j observe.Judged) []decide.Find
 	switch source, target := j.Round.Active, j.Round.Standby; {
 	case source.Database.Halted: // The step proves that the standby has it all, or lifts the fence.
 	case source.Database.Primary() && !source.Database.Fenceable():
+		cure := "Mend that; failover-monitor check shows when it is."
+		if source.Database.Hosted {
+			cure = `Stop its clients yourself, and then move with: failover-monitor failover --force --reason "..."`
+		}
 		return append(holds, decide.Finding{
 			Reason: notLossless, Evidence: fmt.Sprintf("the primary at %s cannot be fenced: %s.", source.Name, source.Database.Unfenceable),
-			Cure: "Mend that; failover-monitor check shows when it is.",
+			Cure: cure,
 		})
 	case e.Rule.Database && (!source.Database.Primary() || (!target.Database.Receiver.Hears() && !rebuilding)):
 		return append(holds, decide.Finding{
