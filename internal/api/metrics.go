@@ -87,6 +87,9 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		out.flag("ready", "1 if the last readiness check passed. Absent while latched.", s.Readiness.Ready)
 		out.time("last_check", "When the last readiness check ran.", s.Readiness.At)
 	}
+	if s.LastDrill != nil {
+		out.time("last_drill", "When the last drill came back.", s.LastDrill.At)
+	}
 	for _, outcome := range []actions.Outcome{actions.Complete, actions.Incomplete, actions.Dropped} {
 		out.counter("runs", "Runs ended, by outcome.", counts.Runs[outcome], "outcome", string(outcome))
 	}

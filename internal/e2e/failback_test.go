@@ -45,7 +45,7 @@ func (r *rig) diverged() string {
 }
 
 func TestAFailbackWithoutGuardsStopsForEachHost(t *testing.T) {
-	r := watching(t, brisk(patient...)...)
+	r := watching(t, brisk()...)
 	r.sql(r.east, "SELECT pg_create_physical_replication_slot('pair', true)")
 	r.ok(r.west.Postgres.Set(r.ctx, "primary_slot_name = pair"))
 	r.ok(r.east.Postgres.AwaitTrue(r.ctx, "SELECT active FROM pg_replication_slots"))

@@ -18,7 +18,8 @@ import (
 // longLease is never waited out.
 const longLease = 30 * time.Second
 
-func brisk(edits ...string) []string { return slices.Concat(lab.Brisk, edits) }
+// brisk also gives the samples time, since a rebuild keeps the machine busy.
+func brisk(edits ...string) []string { return slices.Concat(lab.Brisk, patient, edits) }
 
 // withoutDatabase leaves a plan that needs no rebuilding.
 var withoutDatabase = []string{"[[steps]]\nkind = \"postgres\"\n", ""}
@@ -118,7 +119,7 @@ func TestAClusterFinishesAFailbackWhoseLeaderIsKilledAtEachStep(t *testing.T) {
 	c.etcd, err = c.StartEtcd(1)
 	c.ok(err)
 	for _, name := range lab.Voters {
-		c.members = append(c.members, c.join(name, brisk()...))
+		c.members = append(c.members, c.join(name, append([]string{`interval = "2s"`, `interval = "3s"`}, lab.Brisk...)...))
 	}
 	c.startAll()
 	c.ready()

@@ -62,6 +62,12 @@ func holdsFor(e *estate.Estate, run actions.Run, j observe.Judged) []decide.Find
 	})
 	switch source, target := j.Round.Active, j.Round.Standby; {
 	case source.Database.Halted: // The step proves that the standby has it all, or lifts the fence.
+	case rebuilding && source.Database.Hosted && !target.Database.Receiver.Hears(): // The plan says how to rebuild it, which comes first.
+	case rebuilding && e.Rule.Database && !source.Database.Primary():
+		return append(holds, decide.Finding{
+			Reason: notLossless, Evidence: fmt.Sprintf("the database at %s, which is active, is %s.", source.Name, observe.Role(source.Database)),
+			Cure: "Repair that first: a failback copies from it.",
+		})
 	case source.Database.Primary() && !source.Database.Fenceable():
 		cure := "Mend that; failover-monitor check shows when it is."
 		if source.Database.Hosted {
