@@ -6,6 +6,8 @@ import (
 	"failover-monitor/actions/aurora"
 	"failover-monitor/actions/cloudflare"
 	"failover-monitor/actions/cloudflarelb"
+	"failover-monitor/actions/cloudnativepg"
+	"failover-monitor/actions/crunchy"
 	"failover-monitor/actions/exec"
 	"failover-monitor/actions/hetzner"
 	"failover-monitor/actions/job"
@@ -19,6 +21,7 @@ import (
 	"failover-monitor/actions/status"
 	"failover-monitor/actions/vault"
 	"failover-monitor/actions/webhook"
+	"failover-monitor/actions/zalando"
 	"failover-monitor/internal/config"
 )
 
@@ -28,6 +31,9 @@ var kinds = config.Kinds{
 	"hetzner":            func() actions.Settings { return new(hetzner.Settings) },
 	"postgres":           func() actions.Settings { return new(postgres.Settings) },
 	"patroni":            func() actions.Settings { return new(patroni.Settings) },
+	"cloudnativepg":      func() actions.Settings { return new(cloudnativepg.Settings) },
+	"crunchy":            func() actions.Settings { return new(crunchy.Settings) },
+	"zalando":            func() actions.Settings { return new(zalando.Settings) },
 	"aurora":             func() actions.Settings { return new(aurora.Settings) },
 	"rds":                func() actions.Settings { return new(rds.Settings) },
 	"cloudflare":         func() actions.Settings { return new(cloudflare.Settings) },
