@@ -26,6 +26,10 @@ func share(t *testing.T, s server, cases ...func(server)) {
 		name := runtime.FuncForPC(reflect.ValueOf(run).Pointer()).Name()
 		t.Run(name[strings.LastIndex(name, ".")+1:], func(t *testing.T) {
 			s := server{t, s.Postgres}
+			// A case that failed may have left a prepared transaction, whose locks would be waited on for ever.
+			for _, undo := range s.do("SELECT format('ROLLBACK PREPARED %L', gid) FROM pg_prepared_xacts") {
+				s.do(undo)
+			}
 			s.do("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
 			run(s)
 		})

@@ -21,9 +21,7 @@ SELECT set_config(name, value, false) FROM (VALUES
 	('lock_timeout', '1s'), ('idle_session_timeout', '0'), ('idle_in_transaction_session_timeout', '0'), ('transaction_timeout', '0'),
 	('exit_on_error', 'off'), ('quote_all_identifiers', 'off'), ('enable_tidscan', 'on'), ('enable_indexscan', 'on'), ('enable_seqscan', 'off'),
 	('jit', 'off'), ('max_parallel_workers_per_gather', '0'),
-	('log_min_messages', 'panic'), ('log_min_error_statement', 'panic'), ('log_statement', 'none'), ('log_min_duration_statement', '-1'),
-	('log_min_duration_sample', '-1'), ('log_transaction_sample_rate', '0'), ('debug_print_parse', 'off'), ('debug_print_rewritten', 'off'),
-	('debug_print_plan', 'off'), ('pgaudit.log', 'none'), ('auto_explain.log_min_duration', '-1'), ('pg_stat_statements.track', 'none')
+	('log_min_messages', 'panic'), ('pg_stat_statements.track', 'none')
 ) AS wanted (name, value) WHERE current_setting(name, true) IS NOT NULL`
 
 // session is a connection to one database of the old server.
