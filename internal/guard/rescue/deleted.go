@@ -34,43 +34,50 @@ func (r *run) saveDeleted(ctx context.Context, s session, t *table, found *finds
 	}
 	defer func() { err = errors.Join(err, t.deleted.close()) }()
 
-	// One version may fail alone, if VACUUM has taken a long value of it. After a failure of any other kind, all would.
-	_, hopeless := s.query(ctx, fmt.Sprintf(reviver, t))
-	var save func([][]byte) error
-	save = func(batch [][]byte) error {
-		if hopeless != nil {
-			t.nameless += int64(len(batch))
-			return nil
-		}
-		var list []byte
-		for _, datum := range batch {
-			list = fmt.Appendf(list, `,"\\x%x"`, datum)
-		}
-		err := t.deleted.add(ctx, s, fmt.Sprintf("SELECT %s FROM (SELECT pg_temp.revive(unnest('{%s}'::bytea[])) OFFSET 0) AS dead (version) %s", strings.Join(fields, ", "), list[1:], filter))
-		if !refused(err) {
-			return err
-		}
-		if !errors.Is(err, refusal("XX001")) && !errors.Is(err, refusal("XX000")) {
-			hopeless = err
-		}
-		if _, err := s.query(ctx, "ROLLBACK TO made"); err != nil {
-			return err
-		}
-		if len(batch) == 1 {
-			t.nameless++
-			return nil
-		}
-		if err := save(batch[:len(batch)/2]); err != nil {
-			return err
-		}
-		return save(batch[len(batch)/2:])
+	if _, err = s.query(ctx, fmt.Sprintf(reviver, t)); err != nil && !refused(err) {
+		return err
 	}
-	if hopeless != nil && !refused(hopeless) {
-		return hopeless
-	}
-	if err := found.each(save); err != nil {
+	p := printer{table: t, session: s, fields: strings.Join(fields, ", "), filter: filter, hopeless: err != nil}
+	if err := found.each(func(batch [][]byte) error { return p.print(ctx, batch) }); err != nil {
 		return err
 	}
 	_, err = s.query(ctx, "ROLLBACK")
 	return err
+}
+
+// printer adds dead versions to a table's file of deleted rows, and counts those that it cannot as nameless.
+type printer struct {
+	table          *table
+	session        session
+	fields, filter string
+	hopeless       bool
+}
+
+func (p *printer) print(ctx context.Context, batch [][]byte) error {
+	if p.hopeless {
+		p.table.nameless += int64(len(batch))
+		return nil
+	}
+	var list []byte
+	for _, datum := range batch {
+		list = fmt.Appendf(list, `,"\\x%x"`, datum)
+	}
+	err := p.table.deleted.add(ctx, p.session,
+		fmt.Sprintf("SELECT %s FROM (SELECT pg_temp.revive(unnest('{%s}'::bytea[])) OFFSET 0) AS dead (version) %s", p.fields, list[1:], p.filter))
+	if !refused(err) {
+		return err
+	}
+	// One version may fail alone, if a long value of it has been pruned. After a failure of any other kind, all would.
+	p.hopeless = !errors.Is(err, refusal("XX001")) && !errors.Is(err, refusal("XX000"))
+	if _, err := p.session.query(ctx, "ROLLBACK TO made"); err != nil {
+		return err
+	}
+	if len(batch) == 1 {
+		p.table.nameless++
+		return nil
+	}
+	if err := p.print(ctx, batch[:len(batch)/2]); err != nil {
+		return err
+	}
+	return p.print(ctx, batch[len(batch)/2:])
 }

@@ -38,8 +38,8 @@ func share(t *testing.T, s server, cases ...func(server)) {
 
 func TestWhatIsSaved(t *testing.T) {
 	t.Parallel()
-	share(t, startAlone(t), nothingLost, everyValue, hostileSettings, encodings, names, subtransactions, copyAndUpserts, partitions,
-		keys, keysAfterVacuum, begunBeforeTheFork, theFolder)
+	share(t, startAlone(t), nothingLost, everyValue, hostileSettings, encodings, names, subtransactions, copyAndUpserts, upsertThatLoses, partitions,
+		keys, keysAfterVacuum, manyDeletes, begunBeforeTheFork, theFolder)
 }
 
 func TestWhatIsIncomplete(t *testing.T) {
@@ -173,6 +173,20 @@ func copyAndUpserts(s server) {
 	expect.Equal(s, s.rescue(job).complete().load("postgres"), sheets{"written t": c.rows("SELECT * FROM t WHERE id <> -1")})
 }
 
+// upsertThatLoses writes its row, finds that another has taken the key meanwhile, and takes the row back.
+func upsertThatLoses(s server) {
+	winner, loser := s.client("postgres"), s.client("postgres")
+	winner.do(`CREATE FUNCTION stall(v text) RETURNS text IMMUTABLE LANGUAGE plpgsql AS 'BEGIN IF v = ''loser'' THEN PERFORM pg_advisory_lock(1); END IF; RETURN v; END';
+		CREATE TABLE t (id int, v text); CREATE INDEX ON t (public.stall(v)); ALTER TABLE t ADD PRIMARY KEY (id)`, "SELECT pg_advisory_lock(1)")
+	job := s.fork()
+	losing := loser.Exec(s.Context(), "INSERT INTO t VALUES (1, 'loser'), (2, 'second') ON CONFLICT DO NOTHING")
+	expect.OK(s, s.AwaitTrue(s.Context(), "SELECT count(*) = 1 FROM pg_locks WHERE NOT granted"))
+	winner.do("INSERT INTO t VALUES (1, 'winner')", "SELECT pg_advisory_unlock(1)")
+	expect.OK(s, losing.Close())
+	expect.Equal(s, winner.do("SELECT max(ctid) FROM t"), []string{"(0,3)"})
+	expect.Equal(s, s.rescue(job).complete().load("postgres"), sheets{"written t": {"(1,winner)", "(2,second)"}})
+}
+
 func partitions(s server) {
 	s.do("SET allow_in_place_tablespaces = on", "CREATE TABLESPACE far LOCATION ''",
 		`CREATE TABLE t (id int PRIMARY KEY) PARTITION BY RANGE (id); CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10) TABLESPACE far;
@@ -212,6 +226,14 @@ func keysAfterVacuum(s server) {
 		expect.Equal(s, s.rescue(job).complete().load("postgres"), sheets{"written t": {"(,1001,)"}, "deleted t": before})
 		c.do("DROP TABLE t")
 	}
+}
+
+func manyDeletes(s server) {
+	c := s.client("postgres")
+	c.do(fmt.Sprintf("CREATE TABLE t (id int); COPY t FROM PROGRAM 'seq %d'", mostWanted+500))
+	before, job := c.rows("TABLE t"), s.fork()
+	c.do("DELETE FROM t", "VACUUM t")
+	expect.Equal(s, s.rescue(job).complete().load("postgres"), sheets{"deleted t": before})
 }
 
 func begunBeforeTheFork(s server) {
