@@ -39,12 +39,12 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 
 	o := newOrder("failover", "Fail over?")
 	cmd := add(o, "Fail over to the other site now",
-		"Runs the plan by hand, whatever the probes say. It refuses while a hold stands, unless forced.\n"+
+		"Runs the plan by hand, whatever the probes say. It refuses while there is a hold, unless --force overrides it.\n"+
 			"It takes over a run that is waiting or has halted. It works with the daemon down.",
 		`  failover-monitor failover --dry-run
   failover-monitor failover --reason "helsinki has no power"
   failover-monitor failover --force --reason "old primary is powered off; loss accepted"`)
-	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
+	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds, and record which")
 	cmd.Flags().BoolVar(&o.DiscardData, "discard-data", false, discard)
 	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
 	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
@@ -78,13 +78,13 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 			"[targets]. During the stay, failback comes back early, and pause keeps it from coming back.",
 		`  failover-monitor drill --dry-run
   failover-monitor drill --stay 15m --report drill.md --reason "quarterly drill"`)
-	cmd.Flags().StringVar(&o.Stay, "stay", "", "how long to stay at the standby, as a `duration` such as 15m (default 0s)")
+	cmd.Flags().StringVar(&o.Stay, "stay", "", "how long to stay at the standby, as a `duration` such as 15m or 1d (default 0s)")
 	cmd.Flags().StringVar(&o.report, "report", "", "write the report to this `file`, and not to the terminal")
 	cmd.Flags().BoolVar(&o.Force, "force", false, forcePlanned)
 	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, dryRun)
 
 	add(newOrder("approve", "Approve the failover?"), "Approve the failover that is waiting",
-		"In approve mode, starts the failover for the current outage, if a fresh round still shows it.",
+		"In approve mode, starts the failover for the current outage, if a fresh round of probes still shows it.",
 		`  failover-monitor approve --reason "confirmed with the provider"`)
 
 	o = newOrder("resume", "Resume the run?")
@@ -94,7 +94,7 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
   failover-monitor resume --skip cloudflare --reason "changed the records by hand"`)
 	cmd.Flags().StringSliceVar(&o.Skip, "skip", nil, "go on without this `step`")
 	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
-	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds that stand, and record which")
+	cmd.Flags().BoolVar(&o.Force, "force", false, "override the holds, and record which")
 	cmd.Flags().BoolVar(&o.DiscardData, "discard-data", false, discard)
 	_ = cmd.RegisterFlagCompletionFunc("skip", a.complete(func(c *config.Config) (names []string) {
 		for _, step := range c.Steps {
@@ -105,7 +105,7 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 
 	o = newOrder("abort", "Abort the run?")
 	cmd = add(o, "Call off a run that has not committed, and lift its fence",
-		"Refuses once a promotion may have been asked for. If the outage stands, it also pauses for an hour,\n"+
+		"Refuses once a promotion may have been asked for. If the outage goes on, it also pauses for an hour,\n"+
 			"or the run would begin again. With no run, it lifts a fence that was left on the active database.",
 		`  failover-monitor abort --reason "the provider says five more minutes"`)
 	cmd.Flags().BoolVar(&o.alone, "without-cluster", false, alone)
@@ -120,7 +120,7 @@ func (a *app) controlCommands() (all []*cobra.Command, transfer *cobra.Command) 
 	cmd = add(o, "Stop automatic failover for a while",
 		"Probes and pages go on. The pause survives a restart and ends by itself.\nIt drops a run that has not asked for its promotion.",
 		`  failover-monitor pause --for 2h --reason "network maintenance"`)
-	cmd.Flags().StringVar(&o.For, "for", "", "how long, as a `duration` such as 30m or 2h (required)")
+	cmd.Flags().StringVar(&o.For, "for", "", "how long, as a `duration` such as 30m, 2h or 1d (required)")
 
 	add(newOrder("unpause", "Lift the pause?"), "End a pause early", "", `  failover-monitor unpause --reason "maintenance is over"`)
 

@@ -13,6 +13,8 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"failover-monitor/internal/duration"
 )
 
 // table is a TOML table as the parser gives it. Untyped values end in this file.
@@ -217,11 +219,11 @@ func (d *Decoder) assign(text string, into reflect.Value, t tags) error {
 		}
 		return nil
 	case into.Type() == durationType:
-		var duration time.Duration
-		if duration, err = time.ParseDuration(text); err != nil {
-			return fmt.Errorf(`%q is not a duration; write it like "500ms", "20s", "5m" or "1h30m"`, text)
+		length, err := duration.Parse(text)
+		if err != nil {
+			return err
 		}
-		number = int64(duration)
+		number = int64(length)
 	default:
 		bits := 32 // An int is a count, and must fit wherever it is sent.
 		if into.Kind() == reflect.Int64 {
