@@ -1,4 +1,4 @@
-// Package api serves the monitor's operations over HTTP, with its metrics and its page.
+// Package api serves the monitor's operations over HTTP, with its metrics, its dashboard and the runbooks.
 package api
 
 import (
@@ -62,8 +62,14 @@ type failure struct {
 func Handler(m *monitor.Monitor, version string, identify Identify) http.Handler {
 	assets, _ := fs.Sub(page, "page")
 	mux := http.NewServeMux()
-	for _, path := range []string{"/{$}", "/page.css", "/page.js"} {
-		mux.Handle("GET "+path, http.FileServerFS(assets))
+	mux.Handle("GET /{$}", http.FileServerFS(assets))
+	files, _ := fs.Glob(assets, "*")
+	for _, name := range files {
+		mux.Handle("GET /"+name, http.FileServerFS(assets))
+	}
+	mux.HandleFunc("GET /runbooks/{$}", manual)
+	for folder := range shelves {
+		mux.HandleFunc("GET /"+folder+"/{name}", manual)
 	}
 	mux.Handle("GET /metrics", metrics(m, version))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { health(w, m.Status()) })
