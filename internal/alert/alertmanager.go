@@ -123,14 +123,21 @@ func (p *peer) Send(ctx context.Context, message Message) error {
 func (p *peer) labels(page Message) map[string]string {
 	labels := map[string]string{"alertname": alertName(page.Key), "monitor": p.Service, "page": page.Key, "severity": page.severity()}
 	if page.Runbook != "" {
-		labels["runbook"] = page.runbookName()
+		labels["runbook"] = page.RunbookName()
 	}
 	maps.Copy(labels, p.Labels)
 	return labels
 }
 
-// runbookName leaves out where the runbooks are kept, which may differ between the members of a cluster.
-func (m Message) runbookName() string { return path.Base(m.Runbook) }
+// RunbookName leaves out where the runbooks are kept, which may differ between the members of a cluster.
+// It is the file's name, also for one that the dashboard serves without the extension.
+func (m Message) RunbookName() string {
+	if m.Runbook == "" {
+		return ""
+	}
+	name, anchor, _ := strings.Cut(path.Base(m.Runbook), "#")
+	return strings.TrimSuffix(strings.TrimSuffix(name, ".md")+".md#"+anchor, "#")
+}
 
 // alertName names a page's kind. Alerts are mostly grouped by it, so a run's troubles do not share the name of its announcement.
 func alertName(key string) string {

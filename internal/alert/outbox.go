@@ -40,14 +40,16 @@ const (
 
 // Message is one thing to tell people. Its text must already be free of secrets.
 type Message struct {
-	Serial  uint64    `json:"serial"`
-	Action  Action    `json:"action"`
-	Key     string    `json:"key,omitempty"`
-	At      time.Time `json:"at"`
-	Urgent  bool      `json:"urgent,omitempty"`
-	Summary string    `json:"summary"`
-	Cure    string    `json:"cure,omitempty"`
-	Runbook string    `json:"runbook,omitempty"`
+	Serial uint64    `json:"serial"`
+	Action Action    `json:"action"`
+	Key    string    `json:"key,omitempty"`
+	At     time.Time `json:"at"`
+	Urgent bool      `json:"urgent,omitempty"`
+	// Headline is a page's first line: what has happened, and what is wanted of the reader. Pages stored by earlier versions have none.
+	Headline string `json:"headline,omitempty"`
+	Summary  string `json:"summary"`
+	Cure     string `json:"cure,omitempty"`
+	Runbook  string `json:"runbook,omitempty"`
 	// Edition, when it changes, makes the page's new text replace the open one.
 	Edition string `json:"edition,omitempty"`
 	// Test marks a page that the monitor will never resolve. It does not pass through the outbox.
@@ -154,7 +156,7 @@ func (o *Outbox) Raise(page Message) {
 		return
 	}
 	o.log.Warn("page", "key", page.Key, "summary", page.Summary, "cure", page.Cure)
-	if open && (was.Urgent != page.Urgent || was.runbookName() != page.runbookName()) {
+	if open && (was.Urgent != page.Urgent || was.RunbookName() != page.RunbookName()) {
 		o.supersede(was)
 	}
 	page.Action = Trigger

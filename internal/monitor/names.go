@@ -27,6 +27,10 @@ type (
 	SiteStatus      = status.SiteStatus
 	ProbeStatus     = status.ProbeStatus
 	BreakerStatus   = status.BreakerStatus
+	Severity        = status.Severity
+	Replication     = status.Replication
+	Approval        = status.Approval
+	PlannedStep     = status.PlannedStep
 	Readiness       = readiness.Readiness
 	Rehearsal       = readiness.Rehearsal
 	Hold            = readiness.Hold
@@ -35,11 +39,14 @@ type (
 	Event           = record.Event
 )
 
-// The levels of a finding, the states that callers test for, and the keys of the pages that they raise or look for.
+// The levels of a finding, the severities, the states that callers test for, and the keys of the pages that they raise or look for.
 const (
 	Pass        = readiness.Pass
 	Warn        = readiness.Warn
 	Fail        = readiness.Fail
+	OK          = status.OK
+	Warning     = status.Warning
+	Critical    = status.Critical
 	Held        = status.Held
 	FailingOver = status.FailingOver
 	FailedOver  = status.FailedOver

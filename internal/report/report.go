@@ -144,6 +144,20 @@ func Loss(run actions.Run) string {
 		return "none; the old primary was fenced and the standby caught up"
 	case e.Loss == nil && run.Kind == actions.Switchover:
 		return "none expected of a switchover; the monitor did not measure it"
+	}
+	return estimate(run.Evidence)
+}
+
+// ExpectedLoss words what a promotion would lose, going by the evidence for it.
+func ExpectedLoss(e actions.Evidence) string {
+	if e.Fence && !e.Lossy {
+		return "none, if the old primary can still be fenced (made to refuse writes) and the replica catches up"
+	}
+	return estimate(e)
+}
+
+func estimate(e actions.Evidence) string {
+	switch {
 	case e.Loss == nil:
 		return "unknown"
 	case *e.Loss < 10*time.Millisecond:

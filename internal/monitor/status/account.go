@@ -72,7 +72,18 @@ func Account(s snapshot.Snapshot) (State, decide.Reason, string) {
 // stopped reports whether a failover is due, and something that is paged keeps it from happening.
 func stopped(s snapshot.Snapshot) bool {
 	verdict := s.Last.Verdict
-	return s.Current() && verdict.Raised(verdict.Reason) && slices.Contains(decide.Stops, verdict.Reason)
+	return s.Current() && verdict.Raised(verdict.Reason) && stops(verdict.Reason)
+}
+
+func stops(reason decide.Reason) bool { return slices.Contains(decide.Stops, reason) }
+
+// stepIn returns a run's first step with a status.
+func stepIn(run actions.Run, status actions.Status) (actions.StepRecord, bool) {
+	i := slices.IndexFunc(run.Steps, func(step actions.StepRecord) bool { return step.Status == status })
+	if i < 0 {
+		return actions.StepRecord{}, false
+	}
+	return run.Steps[i], true
 }
 
 func latched(s snapshot.Snapshot) (State, decide.Reason, string) {
@@ -91,18 +102,11 @@ func latched(s snapshot.Snapshot) (State, decide.Reason, string) {
 		}
 		return state, decide.Latched, fmt.Sprintf("The breaker is latched and %s, so nothing moves automatically.%s", s.Unexplained, trouble)
 	}
-	step := func(status actions.Status) (actions.StepRecord, bool) {
-		i := slices.IndexFunc(run.Steps, func(step actions.StepRecord) bool { return step.Status == status })
-		if i < 0 {
-			return actions.StepRecord{}, false
-		}
-		return run.Steps[i], true
-	}
 	switch title := report.Title(*run); {
 	case s.Waiting && stopped(s):
 		return Held, verdict.Reason, title + " is waiting. " + verdict.Sentence
 	case s.UnderWay():
-		if running, ok := step(actions.Running); ok && running.Aside != "" {
+		if running, ok := stepIn(*run, actions.Running); ok && running.Aside != "" {
 			return FailingOver, reasonRunning, fmt.Sprintf("%s is at the step %s, and %s is active.%s", title, running.Name, active, trouble)
 		} else if ok {
 			return FailingOver, reasonRunning, fmt.Sprintf("%s is at the step %s.", title, running.Name)
@@ -111,7 +115,7 @@ func latched(s snapshot.Snapshot) (State, decide.Reason, string) {
 	case run.Outcome == "":
 		return Incomplete, reasonOpenRun, title + " was interrupted. Starting the daemon, or failover-monitor resume, finishes it." + trouble
 	case run.Outcome == actions.Incomplete:
-		failed, _ := step(actions.Failed)
+		failed, _ := stepIn(*run, actions.Failed)
 		return Incomplete, reasonStepFailed, fmt.Sprintf("%s is incomplete, and %s is active: the step %s failed: %s.", title, active, failed.Name, failed.Result)
 	}
 	if sequel := s.Sequel(s.At); sequel != nil && !run.Failback() {

@@ -3,7 +3,7 @@ package status
 
 import (
 	"cmp"
-	"slices"
+	"strings"
 	"time"
 
 	"failover-monitor/actions"
@@ -17,9 +17,17 @@ import (
 	"failover-monitor/internal/report"
 )
 
-// Status is everything that the command line, the page and the metrics show.
+// Status is everything that the command line, the dashboard and the metrics show.
 type Status struct {
-	Name     string        `json:"name"`
+	Name string `json:"name"`
+	// Severity, Headline, Next and Runbook are about the worst trouble, which the State may not show.
+	Severity Severity `json:"severity"`
+	Headline string   `json:"headline"`
+	// Next is the one command or action that comes next. It is never empty.
+	Next string `json:"next"`
+	// Runbook is the name of one, such as holds#data_loss.
+	Runbook string `json:"runbook,omitempty"`
+
 	State    State         `json:"state"`
 	Reason   decide.Reason `json:"reason"`
 	Sentence string        `json:"sentence"`
@@ -41,11 +49,17 @@ type Status struct {
 	OutageSince time.Time `json:"outage_since,omitzero"`
 	// LagSeconds is the span of writes that the other site may lack, or nil if we cannot tell.
 	LagSeconds *float64 `json:"lag_seconds"`
+	// Replication is nil before the first round, and unless the plan promotes PostgreSQL.
+	Replication *Replication `json:"replication,omitempty"`
+	// Approval is nil unless a failover is waiting for one.
+	Approval *Approval `json:"approval,omitempty"`
 	// Holds is what would hold a failover now, whether or not one is due.
 	Holds          []readiness.Hold        `json:"holds"`
 	Pages          []alert.Message         `json:"pages"`
 	RecentFailures []snapshot.ProbeFailure `json:"recent_failures"`
 	Readiness      *readiness.Readiness    `json:"readiness,omitempty"`
+	// ReadinessStale is true if Readiness is older than the present trouble, and so says nothing of now.
+	ReadinessStale bool `json:"readiness_stale"`
 	// Run is the run that the latch names, and Executing whether it is being carried out now.
 	Run       *actions.Run `json:"run,omitempty"`
 	Executing bool         `json:"executing"`
@@ -74,6 +88,12 @@ type SiteStatus struct {
 	Probes []ProbeStatus `json:"probes"`
 	// Database is primary, fenced, streaming, replica or unreachable, or empty if it is not sampled.
 	Database string `json:"database,omitempty"`
+	// Timeline is the database's, or zero if it did not answer.
+	Timeline int `json:"timeline,omitempty"`
+	// Stray is true if both databases take writes, and this one should not.
+	Stray bool `json:"stray,omitempty"`
+	// Traffic is how much of it the site has, going by the steps that have run: all, some or none.
+	Traffic string `json:"traffic"`
 	// Guard is nil for an estate without guards, and before the first round.
 	Guard *GuardStatus `json:"guard,omitempty"`
 }
@@ -115,20 +135,20 @@ func Of(s snapshot.Snapshot) Status {
 		Sites:    []SiteStatus{site(s, e.Primary), site(s, e.Standby)},
 		Breaker:  BreakerStatus{Latched: s.Latch != nil, Path: s.BreakerPath},
 		Failures: verdict.Failures, OutageSince: verdict.Since, Holds: readiness.HoldsOf(verdict.Holds),
-		Pages: append([]alert.Message{}, slices.Concat(s.Seat.Pages, s.Pages)...), RecentFailures: append([]snapshot.ProbeFailure{}, s.Tally.Failures...),
+		Pages: append([]alert.Message{}, openPages(s)...), RecentFailures: append([]snapshot.ProbeFailure{}, s.Tally.Failures...),
 		Run: s.Run, Executing: s.UnderWay(), Sequel: s.Sequel(s.At), LastDrill: s.Drill, Cluster: s.Seat.Cluster, StorageError: s.Storage.Error, ReloadError: s.ReloadError,
+		LagSeconds: lag(s), Replication: replication(s), Approval: ApprovalOf(s),
 	}
+	c := worst(s)
+	status.Severity, status.Headline, status.Next, status.Runbook = c.severity, c.News, c.Next, strings.Replace(c.Runbook, ".md", "", 1)
 	status.State, status.Reason, status.Sentence = Account(s)
 	if s.Latch != nil {
 		status.Breaker.Since = s.Latch.At
 	} else {
-		status.Readiness = s.Readiness
+		status.Readiness, status.ReadinessStale = s.Readiness, s.Readiness != nil && outdated(s, s.Readiness)
 	}
 	if s.Pause.Stands(s.At) {
 		status.Pause = &s.Pause
-	}
-	if verdict.Loss != nil {
-		status.LagSeconds = new(verdict.Loss.Seconds())
 	}
 	return status
 }
@@ -142,7 +162,10 @@ func site(s snapshot.Snapshot, name string) SiteStatus {
 	for _, p := range seen.Probes {
 		results[p.ID] = p
 	}
-	site := SiteStatus{Name: name, Active: name == s.Active(), Database: observe.Role(seen.Database)}
+	site := SiteStatus{
+		Name: name, Active: name == s.Active(), Database: observe.Role(seen.Database), Timeline: seen.Database.Timeline,
+		Stray: twoWritable(s) && name == stray(s), Traffic: traffic(s, name),
+	}
 	if g := seen.Guard; g.Configured {
 		site.Guard = &GuardStatus{
 			Summary: observe.GuardSummary(seen), Up: seen.GuardTrouble() == "", Version: g.Version, Enforcing: g.Enforcing,
