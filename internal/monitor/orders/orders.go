@@ -9,6 +9,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/decide"
+	"failover-monitor/internal/duration"
 	"failover-monitor/internal/monitor/observe"
 	"failover-monitor/internal/monitor/readiness"
 	"failover-monitor/internal/monitor/record"
@@ -182,7 +183,7 @@ func (c Case) pauseFor(length time.Duration) record.Pause {
 }
 
 func pause(c Case) (Order, error) {
-	length, _ := time.ParseDuration(c.For) // Validate has.
+	length, _ := duration.Parse(c.For) // Validate has.
 	order := Order{Deed: SetPause, Pause: c.pauseFor(length)}
 	order.Message = "Paused until " + order.Pause.Ends() + ". Probes and pages go on."
 	switch phase := c.Now.Phase(); {

@@ -9,11 +9,12 @@ import (
 	"strings"
 	"time"
 
+	"failover-monitor/internal/duration"
 	"failover-monitor/internal/monitor/readiness"
 	"failover-monitor/internal/monitor/record"
 )
 
-// Request asks for one operation. The command line, the HTTP API and the page all send these.
+// Request asks for one operation. The command line, the HTTP API and the dashboard all send these.
 type Request struct {
 	// Command is failover, switchover, failback, drill, approve, resume, abort, fence, pause, unpause, reset or transfer.
 	Command string `json:"-"`
@@ -50,8 +51,9 @@ func (r Request) Moves() bool {
 
 // Validate returns a *BadRequestError for what is wrong whatever the state.
 func (r Request) Validate() error {
-	stay, badStay := time.ParseDuration(cmp.Or(r.Stay, "0s"))
-	switch length, err := time.ParseDuration(r.For); {
+	const longestDays = int(record.LongestPause / (24 * time.Hour))
+	stay, badStay := duration.Parse(cmp.Or(r.Stay, "0s"))
+	switch length, err := duration.Parse(r.For); {
 	case rules[r.Command].decide == nil:
 		return &BadRequestError{"no such command; use failover, switchover, failback, drill, approve, resume, abort, fence, pause, unpause, reset or transfer"}
 	case r.DryRun && !r.Moves():
@@ -61,11 +63,11 @@ func (r Request) Validate() error {
 	case (r.Reset && r.Command != "failback") || (r.Stay != "" && r.Command != "drill"):
 		return &BadRequestError{"reset is for a failback, and stay for a drill"}
 	case badStay != nil || stay < 0 || stay > record.LongestPause:
-		return &BadRequestError{fmt.Sprintf("a drill stays for up to %.0fh; write it like --stay 15m", record.LongestPause.Hours())}
+		return &BadRequestError{fmt.Sprintf("a drill stays for up to %dd; write it like --stay 15m or --stay 1d", longestDays)}
 	case r.Command == "switchover" && r.To == "":
 		return &BadRequestError{"name the site to move to, with --to"}
 	case r.Command == "pause" && (err != nil || length <= 0 || length > record.LongestPause):
-		return &BadRequestError{fmt.Sprintf("a pause needs a length of up to %.0fh, such as --for 2h or --for 30m", record.LongestPause.Hours())}
+		return &BadRequestError{fmt.Sprintf("a pause needs a length of up to %dd, such as --for 30m, --for 2h or --for 1d", longestDays)}
 	case strings.TrimSpace(r.Reason) == "" && !r.DryRun:
 		return &BadRequestError{`say why, with --reason "..."; it goes into the history`}
 	}

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"time"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/decide"
+	"failover-monitor/internal/duration"
 	"failover-monitor/internal/monitor/readiness"
 	"failover-monitor/internal/monitor/record"
 	"failover-monitor/internal/monitor/snapshot"
@@ -32,7 +32,7 @@ func takesUp(r Request, s snapshot.Snapshot) bool {
 // draftErrand returns the run that a failback or a drill would be.
 func draftErrand(c Case) (actions.Run, error) {
 	s, e := c.Now, c.Now.Estate
-	stay, _ := time.ParseDuration(cmp.Or(c.Stay, "0s")) // Validate has.
+	stay, _ := duration.Parse(cmp.Or(c.Stay, "0s")) // Validate has.
 	run := actions.Run{Kind: actions.Switchover, From: e.Standby, To: e.Primary, By: c.By, Reason: c.Reason, Errand: &actions.Errand{Back: true, Reset: c.Reset}}
 	switch {
 	case takesUp(c.Request, s):

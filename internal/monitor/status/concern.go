@@ -3,7 +3,6 @@ package status
 import (
 	"cmp"
 	"fmt"
-	"path"
 	"slices"
 	"strings"
 	"time"
@@ -65,7 +64,9 @@ func unwatched(s snapshot.Snapshot) concern {
 func twoWritable(s snapshot.Snapshot) bool {
 	round := s.Last.Round
 	return (s.Current() && round.Active.Database.Writable() && round.Standby.Database.Writable()) ||
-		slices.ContainsFunc(openPages(s), func(page alert.Message) bool { return path.Base(page.Key) == string(decide.TwoWritable) })
+		slices.ContainsFunc(openPages(s), func(page alert.Message) bool {
+			return strings.HasSuffix("/"+page.Key, "/"+string(decide.TwoWritable))
+		})
 }
 
 func diverging(s snapshot.Snapshot) concern {
