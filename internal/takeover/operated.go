@@ -158,8 +158,11 @@ func (s *Site) keepDown(ctx context.Context, note func(...actions.Note)) {
 	}
 }
 
-// surveyOperated adds what would keep an operator's fence from being placed, or from losing nothing.
+// surveyOperated says, in a check or ahead of a switchover, if an operator's fence could not be shown to lose nothing.
 func (s step) surveyOperated(ctx context.Context, move actions.Move, standby pg.State, plan *actions.Plan) {
+	if !move.Survey && move.Run.Kind != actions.Switchover {
+		return
+	}
 	asking, cancel := context.WithTimeout(ctx, 2*glanceTimeout)
 	defer cancel()
 	status, _ := s.sites[move.From].operator.Status(asking, move.From) // Inspect reports the error.

@@ -64,7 +64,7 @@ func (s step) Plan(ctx context.Context, move actions.Move) (actions.Plan, error)
 	if move.Crossed { // The runner is asking only how far it has come.
 		return plan, nil
 	}
-	if to.operator != nil && (move.Survey || move.Run.Kind == actions.Switchover) {
+	if to.operator != nil {
 		s.surveyOperated(ctx, move, state, &plan)
 	}
 	err = s.promoter.Inspect(ctx, move, target, &plan)
