@@ -116,7 +116,7 @@ func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
 	for _, f := range faults {
 		undecided := (f.byProduct && outage) || (f.reason == Uncorroborated && (v.Reason == Counting || v.Reason == ProbeUnknown))
 		// One sample that fails does not show that a database has stopped taking writes.
-		if unseen := !r.Active.Database.Reached || !r.Standby.Database.Reached; f.reason == TwoWritable && unseen {
+		if f.reason == TwoWritable && (r.Active.Database.unseen() || r.Standby.Database.unseen()) {
 			lasted[unsampled] = st.faults[unsampled] + 1
 			undecided = lasted[unsampled] < s.Failures
 		}

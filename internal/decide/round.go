@@ -139,6 +139,9 @@ func (r Receiver) Hears() bool {
 // Alive reports whether the server said anything at all.
 func (d Database) Alive() bool { return d.Reached || d.Answered }
 
+// unseen reports whether the sample leaves it open if the server takes writes. An operator can vouch for one that it has stopped.
+func (d Database) unseen() bool { return !d.Reached && !d.Fenced }
+
 // Primary reports whether the server answered and is not a replica.
 func (d Database) Primary() bool { return d.Reached && !d.Replica }
 
