@@ -200,7 +200,7 @@ func TestCheckFindsWhatIsInAnOperatorsWay(t *testing.T) {
 	r.wests.Apply("kubectl", strings.ReplaceAll(r.wests.Manifest(true), "pg-nur", "pg-crm"))
 	expect.Has(t, with(`"pg-nur"`, `"pg-crm"`), "name different databases")
 	r.use("", `"pg-nur"`, `"databases/pg-nur"`, `context    = "helsinki"`, "context = \"helsinki\"\nguard = \"https://127.0.0.1:1\"")
-	expect.Has(t, r.cli(2, "check"), "an operator or a cloud runs can have no guard", "is not the name of a resource")
+	expect.Has(t, r.cli(2, "check"), "can have no guard", "is not the name of a resource")
 	r.use("")
 
 	r.wests.Edit("spec: {paused: true}")
