@@ -13,6 +13,7 @@ import (
 	"failover-monitor/actions/route53"
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lab/standin"
+	"failover-monitor/internal/remote"
 )
 
 const (
@@ -60,6 +61,27 @@ func TestAuroraAsksEachOperationInItsRegion(t *testing.T) {
 	_, err := b.start(t.Context(), actions.Switchover)
 	expect.OK(t, err)
 	expect.Equal(t, service.GlobalCluster().Moves, []string{"failing-over in eu-west-1", "switching-over in eu-west-1", "switching-over in eu-north-1"})
+}
+
+func TestAFailbackWaitsForAuroraToRejoin(t *testing.T) {
+	service, b := globalDatabase(t)
+	rejoin, toEast := b.Plan[0].Step.(actions.Rejoiner).Rejoin(), actions.Move{From: "west", To: "east"}
+	waits := func(global standin.GlobalCluster, why string) {
+		t.Helper()
+		global.Name, global.Versions = "shop", map[string]string{eastCluster: "16.4", westCluster: "16.4"}
+		service.PutGlobalCluster(global)
+		_, err := rejoin.Verify(t.Context(), toEast)
+		expect.Has(t, err, why)
+		plan, unplanned := rejoin.Plan(t.Context(), toEast)
+		expect.Equal(t, []any{unplanned, len(plan.Changes) > 0, remote.Refused(err)}, []any{nil, err != nil, false})
+	}
+	waits(standin.GlobalCluster{Writer: eastCluster}, "not in step")
+	waits(standin.GlobalCluster{Writer: westCluster, Resyncing: eastCluster}, "not in step")
+	waits(standin.GlobalCluster{Writer: westCluster, Statuses: map[string]string{eastCluster: "creating"}}, "is creating")
+	service.Lose("eu-north-1")
+	waits(standin.GlobalCluster{Writer: westCluster}, "waiting for eu-north-1")
+	service.Lose()
+	waits(standin.GlobalCluster{Writer: westCluster}, "<nil>")
 }
 
 func TestAuroraFindings(t *testing.T) {

@@ -57,10 +57,12 @@ pools = { helsinki = ["hel"], nuremberg = ["nbg"] }`))
 
 	// People create the replica, stop the applications, and move back.
 	account.Lose()
+	expect.Has(t, r.order(1, "failback"), "aws rds create-db-instance-read-replica")
 	account.PutInstances(instance(eastARN, westARN, r.east))
 	r.east.Sick.Store(false)
 	r.ok(r.Rebuild(r.ctx, r.east))
 	r.ok(r.insert(r.west))
+	expect.Has(t, r.order(1, "failback"), "not_lossless", "failover --force")
 	r.order(0, "failover", "--force")
 	expect.Equal(t, r.show(r.east, "SELECT count(*) FROM orders"), "2")
 	r.ok(r.insert(r.east))

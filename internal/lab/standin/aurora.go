@@ -22,6 +22,8 @@ type GlobalCluster struct {
 	// A member that is left out is available, with one available instance.
 	Statuses  map[string]string
 	Instances map[string][]string
+	// Resyncing is the ARN of a member that Aurora is still rebuilding, if there is one.
+	Resyncing string
 	// ReaderEndpoint is that of every member.
 	ReaderEndpoint string
 	// Promote, if set, is called when a member is about to become the writer.
@@ -105,8 +107,9 @@ func (g *GlobalCluster) describeInstances(c awsCall, arn string) {
 
 func (g *GlobalCluster) describe(c awsCall) {
 	type member struct {
-		Arn      string `xml:"DBClusterArn"`
-		IsWriter bool
+		Arn                   string `xml:"DBClusterArn"`
+		IsWriter              bool
+		SynchronizationStatus string
 	}
 	var reply struct {
 		Global struct {
@@ -116,7 +119,7 @@ func (g *GlobalCluster) describe(c awsCall) {
 	}
 	reply.Global.Moving = g.moving
 	for _, arn := range slices.Sorted(maps.Keys(g.Versions)) {
-		reply.Global.Members = append(reply.Global.Members, member{arn, arn == g.Writer})
+		reply.Global.Members = append(reply.Global.Members, member{arn, arn == g.Writer, map[bool]string{false: "connected", true: "pending-resync"}[arn == g.Resyncing]})
 	}
 	writeXML(c, "DescribeGlobalClustersResponse", reply)
 }

@@ -106,7 +106,8 @@ func (d *Driver) attach(s snapshot.Snapshot, site string, made time.Time, count 
 	if found && s.Executing && run.ID == s.Run.ID {
 		return
 	}
-	// A later look finds nothing, because the server has been rebuilt.
+	// Finding nothing is no news after a drain, nor after a look from before the server was rebuilt.
+	found = found && (count.Transactions > 0 || count.Incomplete || !report.Lossless(run))
 	if found && (run.Counted == nil || (*run.Counted != count && count.Transactions >= run.Counted.Transactions)) {
 		if d.Record.Amend(run.ID, func(run *actions.Run) { run.Counted = &count }) != nil {
 			return

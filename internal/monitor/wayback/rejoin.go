@@ -1,6 +1,7 @@
 package wayback
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -85,7 +86,7 @@ func (r rejoin) planAhead(ctx context.Context, move actions.Move) (plan actions.
 	}
 	try := func(site string, guard *wire.Client) {
 		reply, err := ask(ctx, guard, site, "")
-		if err == nil && reply.Unready != "" {
+		if err == nil && reply.Unready != "" && (r.drill || r.sourceRuns(ctx, move)) {
 			err = fmt.Errorf("the guard at %s could not rebuild its database: %s", site, reply.Unready)
 		}
 		if err != nil {
@@ -105,6 +106,12 @@ func (r rejoin) planAhead(ctx context.Context, move actions.Move) (plan actions.
 		}
 	}
 	return plan
+}
+
+// sourceRuns reports whether the site that a failback goes to follows already. Until then no guard could log in there.
+func (r rejoin) sourceRuns(ctx context.Context, move actions.Move) bool {
+	plan, err := r.Step.Plan(ctx, move)
+	return err == nil && len(plan.Changes) == 0
 }
 
 func (r rejoin) Apply(ctx context.Context, move actions.Move) error {
@@ -150,7 +157,7 @@ func (r rejoin) await(ctx context.Context, move actions.Move) error {
 		case reply.State != wire.RejoinRunning:
 			return actions.Permanent(fmt.Errorf("the guard at %s: %s", r.site, reply.Error))
 		case time.Since(began) > tellEvery:
-			return errors.New("the guard at " + r.site + " is at work: " + reply.Progress)
+			return errors.New("the guard at " + r.site + " is at work: " + cmp.Or(reply.Progress, "making its plan"))
 		}
 		select {
 		case <-ctx.Done():
