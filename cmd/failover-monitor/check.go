@@ -71,7 +71,7 @@ func (a *app) check(ctx context.Context, testPage bool) (monitor.Readiness, erro
 		// The service has its own user and sandbox, so our own write test does not speak for it.
 		readiness.Add(monitor.Fail, "daemon", s.StorageError, "Free space or repair the permissions; systemd-tmpfiles --create restores them.")
 	default:
-		readiness.Add(monitor.Pass, "daemon", fmt.Sprintf("running, and %s", s.State), "")
+		readiness.Add(monitor.Pass, "daemon", fmt.Sprintf("running, in the state %s", s.State), "")
 		// Only a real page shows that a key is refused, and the daemon may have sent one.
 		for _, page := range s.Pages {
 			if strings.Contains("/"+page.Key, "/"+monitor.ChannelKey+"/") {

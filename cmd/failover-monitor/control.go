@@ -70,7 +70,7 @@ func (a *app) control(ctx context.Context, o order) error {
 		return a.printVerdict(*result.Plan)
 	}
 	for _, hold := range result.Overrode {
-		a.wrap("Overriding ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))
+		a.wrap("Overriding the hold ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))
 	}
 	a.wrap("", result.Message)
 	if result.Run == "" {
@@ -130,14 +130,28 @@ func (a *app) standIn(ctx context.Context, o order) (stop func(), err error) {
 	}
 	fmt.Fprintln(a.err, "The daemon is not running; acting without it.")
 	if e.Guarded() {
-		fmt.Fprintln(a.err, "Only the daemon renews the guards' lease for good, so start the daemon as soon as this ends: without the other site's guard, the primary stops.")
+		fmt.Fprintln(a.err, "Start the daemon as soon as this ends. It renews the lease that lets the primary take writes; without it, losing the other site's guard stops the primary.")
 	}
 	return func() { stopSocket(); release() }, nil
 }
 
+func (a *app) printApproval(service string, approval monitor.Approval) {
+	fmt.Fprintf(a.out, "%s: a failover from %s to %s is waiting for approval.\n\n", service, approval.From, approval.To)
+	a.wrap("Evidence:           ", approval.Evidence)
+	a.wrap("Expected data loss: ", approval.Loss+".")
+	fmt.Fprintln(a.out, "Plan, which failover-monitor failover --dry-run shows in full:")
+	for i, step := range approval.Plan {
+		fmt.Fprintf(a.out, "  %d. %s: %s\n", i+1, step.Name, step.Does)
+	}
+}
+
 // confirm shows what the order would do, and asks.
 func (a *app) confirm(ctx context.Context, client api.Client, o order, s monitor.Status) error {
-	a.wrap("", fmt.Sprintf("%s is %s. %s", s.Name, s.State, s.Sentence))
+	if approval := s.Approval; approval != nil && o.Command == "approve" {
+		a.printApproval(s.Name, *approval)
+	} else {
+		a.wrap("", fmt.Sprintf("%s: %s", s.Name, s.Sentence))
+	}
 	if o.Moves() {
 		preview := o.Request
 		preview.DryRun = true
@@ -150,7 +164,7 @@ func (a *app) confirm(ctx context.Context, client api.Client, o order, s monitor
 		}
 		a.printPlan(*result.Plan)
 		for _, hold := range result.Overrode {
-			a.wrap("\nThis overrides ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))
+			a.wrap("\nThis overrides the hold ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))
 		}
 	}
 	if terminal.Ask(ctx, a.in, a.out, o.question) {

@@ -62,7 +62,7 @@ func (a *app) printVerdict(rehearsal monitor.Rehearsal) error {
 	case !rehearsal.OK():
 		fmt.Fprintln(a.out, "\nResult: a step would fail.")
 	default:
-		fmt.Fprintln(a.out, "\nResult: no hold stands, and every step is ready.")
+		fmt.Fprintln(a.out, "\nResult: nothing holds the move, and every step is ready.")
 		return nil
 	}
 	return errReported
@@ -70,7 +70,7 @@ func (a *app) printVerdict(rehearsal monitor.Rehearsal) error {
 
 func (a *app) printPlan(rehearsal monitor.Rehearsal) {
 	if len(rehearsal.Holds) > 0 {
-		fmt.Fprintln(a.out, "\nHolds")
+		fmt.Fprintln(a.out, "\nHolds, which would stop the move")
 	}
 	for _, hold := range rehearsal.Holds {
 		a.wrap("  ", fmt.Sprintf("%s: %s", hold.Reason, hold.Evidence))

@@ -58,11 +58,11 @@ func (a *app) follow(ctx context.Context, client api.Client, id string) (actions
 	case run.Outcome == actions.Dropped:
 		return run, fmt.Errorf("the run was dropped, and %s is still active: %s", run.From, run.Why)
 	case run.Failback():
-		return run, errors.New("the failback is incomplete; cure what failed above, then run failover-monitor failback again")
+		return run, errors.New("the failback is incomplete; fix what failed above, then run failover-monitor failback again")
 	case run.Errand != nil:
-		return run, errors.New("the drill has stopped; cure what failed above, then run failover-monitor drill again, or go back now with failover-monitor failback")
+		return run, errors.New("the drill has stopped; fix what failed above, then run failover-monitor drill again, or go back now with failover-monitor failback")
 	}
-	return run, errors.New("the run is incomplete; see failover-monitor status, cure the cause, then run failover-monitor resume")
+	return run, errors.New("the run is incomplete; see failover-monitor status, fix the cause, then run failover-monitor resume")
 }
 
 // followAll is follow for a run and its sequels. A drill's report goes to the file, if one is named.
@@ -93,9 +93,9 @@ func (a *app) followAll(ctx context.Context, client api.Client, c *config.Config
 	}
 	switch {
 	case run.Failback() && !s.Breaker.Latched:
-		fmt.Fprintln(a.out, "The breaker is clear, and the monitor is armed.")
+		fmt.Fprintln(a.out, "The breaker is clear, and the monitor is armed for the next outage.")
 	case run.Failback() && !run.Errand.Reset:
-		fmt.Fprintln(a.out, `The breaker is still latched. To arm the monitor: failover-monitor reset --reason "..."`)
+		fmt.Fprintln(a.out, `The breaker is still latched, so nothing fails over automatically. To clear it: failover-monitor reset --reason "..."`)
 	default:
 		return errors.Join(errors.New(s.Sentence), err)
 	}

@@ -23,8 +23,9 @@ func (a *app) pageStart(c *config.Config, cause error, log *slog.Logger) *alert.
 	outbox := alert.Open(store(c), log, a.scrubber.Clean)
 	outbox.SetChannels(c.Channels)
 	outbox.Raise(alert.Message{
-		Key: startKey(c), Urgent: true, Summary: "The monitor cannot start, so nothing is watched: " + a.scrubber.Clean(cause.Error()),
-		Cure: "Cure that; it keeps trying.", Runbook: outline(c).Runbook("faults.md#" + monitor.StartKey),
+		Key: startKey(c), Urgent: true, Headline: "The monitor cannot start, so nothing is watched. Fix what stops it.",
+		Summary: "It cannot start: " + a.scrubber.Clean(cause.Error()),
+		Cure:    "Fix that; it keeps trying.", Runbook: outline(c).Runbook("faults.md#" + monitor.StartKey),
 	})
 	repeatStart(c, outbox)
 	return outbox

@@ -22,7 +22,7 @@ import (
 func outline(c *config.Config) *monitor.Estate {
 	return &monitor.Estate{
 		Name: c.Name, Digest: c.Digest(), Primary: c.Primary, Standby: c.Standby, Recheck: c.Detect.Recheck, FenceOnReturn: c.Safety.FenceOnReturn,
-		Runbooks: c.Runbooks, HeartbeatEvery: c.Heartbeat.Interval, CheckEvery: c.Check.Interval, RepeatEvery: c.PagerDuty.Repeat, ModeUnset: c.ModeUnset,
+		Runbooks: c.Runbooks, Dashboard: c.API.PublicURL, HeartbeatEvery: c.Heartbeat.Interval, CheckEvery: c.Check.Interval, RepeatEvery: c.PagerDuty.Repeat, ModeUnset: c.ModeUnset,
 		RejoinTimeout: c.Failback.RejoinTimeout, Linger: c.Failback.Linger, Targets: targets(c),
 		Rule: decide.Settings{
 			Mode: decide.Mode(c.Mode), Interval: c.Detect.Interval, Timeout: c.Detect.Timeout,

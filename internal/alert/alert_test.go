@@ -151,3 +151,37 @@ func TestSlackErrorsDoNotShowTheWebhook(t *testing.T) {
 	expect.Has(t, err, "refused")
 	expect.Lacks(t, err, "secret-part")
 }
+
+func TestChatHearsResolvedOnlyWhenTheTroubleIsOver(t *testing.T) {
+	s := newServices(t)
+	o := s.open(t, routingKey)
+	channels := []Channel{PagerDuty("shop", s.pagerURL, routingKey), Slack("shop", s.url+hook)}
+	Origin{Host: "ams-1", Dashboard: "https://m.test/"}.Sign(channels)
+	o.SetChannels(channels)
+	follow := func(fate Fate, keys ...string) {
+		var pages []Message
+		for _, key := range keys {
+			pages = append(pages, Message{Key: key, Headline: key + " failed. Look.", Summary: "Why.", Cure: "Mend it.", Runbook: "https://m.test/runbooks/holds"})
+		}
+		o.Follow(pages, func(Message) Fate { return fate })
+		delivered(t, o)
+	}
+	follow(Over, "a")
+	follow(Replaced, "b")
+	follow(Unsettled)
+	expect.Lacks(t, s.pager.Alerts(), "Resolved:false")
+	follow(Unsettled, "b") // It comes back, and so has nothing left to tell.
+	follow(Over, "b")
+	follow(Unsettled)
+	expect.Lacks(t, s.slack.Posts(), "Resolved")
+	follow(Over)
+	follow(Over)
+
+	const origin = "\nDashboard: https://m.test/\nMonitor: ams-1"
+	page := func(key string) string {
+		return "shop: " + key + " failed. Look.\nWhy.\nWhat to do: Mend it.\nRunbook: https://m.test/runbooks/holds" + origin
+	}
+	expect.Equal(t, s.slack.Posts(), []string{page("a"), page("b"), page("b"), "shop: Resolved: b failed." + origin})
+	expect.Has(t, s.pager.Alerts()[0], "Summary:shop: a failed. Look. Severity", "evidence:Why.", "monitor_host:ams-1", "dashboard:https://m.test/")
+	expect.Equal(t, s.pager.Count("POST"), 6)
+}

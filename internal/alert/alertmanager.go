@@ -69,6 +69,7 @@ type peer struct {
 	name, url string
 	header    http.Header
 	secrets   scrub.Scrubber
+	origin    Origin
 }
 
 func (p *peer) Name() string                { return p.name }
@@ -76,6 +77,11 @@ func (*peer) Group() string                 { return "Alertmanager" }
 func (*peer) Takes(action Action) bool      { return action != Post }
 func (p *peer) refreshEvery() time.Duration { return p.Resend }
 func (*peer) unawaited()                    {}
+
+func (p *peer) from(origin Origin) Channel {
+	p.origin = origin
+	return p
+}
 
 // Destination covers what tells our alerts from others at one server, whose address is in the name.
 func (p *peer) Destination() string {
@@ -94,15 +100,20 @@ type postedAlert struct {
 		Summary     string `json:"summary"`
 		Description string `json:"description"`
 		Runbook     string `json:"runbook_url,omitempty"`
+		Dashboard   string `json:"dashboard_url,omitempty"`
+		Host        string `json:"monitor_host,omitempty"`
 	} `json:"annotations"`
+	// Source is where its own web interface and the stock templates link to.
+	Source   string    `json:"generatorURL,omitempty"`
 	StartsAt time.Time `json:"startsAt"`
 	EndsAt   time.Time `json:"endsAt"`
 }
 
 func (p *peer) Send(ctx context.Context, message Message) error {
 	alert := postedAlert{Labels: p.labels(message), StartsAt: message.At, EndsAt: time.Now().Add(p.Expire)}
-	alert.Annotations.Summary = scrub.Cut(p.Service+": "+message.Summary, maxSummary)
+	alert.Annotations.Summary = scrub.Cut(p.Service+": "+message.firstLine(), maxSummary)
 	alert.Annotations.Description, alert.Annotations.Runbook = strings.TrimSpace(message.Summary+"\n"+message.Cure), message.Runbook
+	alert.Annotations.Dashboard, alert.Annotations.Host, alert.Source = p.origin.Dashboard, p.origin.Host, p.origin.Dashboard
 	if message.Test {
 		alert.EndsAt = time.Now().Add(testLife)
 	}

@@ -240,6 +240,6 @@ func TestMailWaitsOnDiskAndEachURLIsRetriedAlone(t *testing.T) {
 	expect.OK(t, o.Flush(t.Context()))
 	expect.Equal(t, busy.Mails(), ready.Mails())
 	expect.Equal(t, len(ready.Mails()), 2)
-	expect.Has(t, ready.Mails()[0], "Subject:[critical] shop: Held.", "Body:shop: Held.\nLook.\nRunbook: "+page.Runbook)
+	expect.Has(t, ready.Mails()[0], "Subject:[critical] shop: Held.", "Body:shop: Held.\nWhat to do: Look.\nRunbook: "+page.Runbook)
 	expect.Equal(t, ready.Mails()[1].Body, "shop: Resolved: Held.\n")
 }

@@ -63,6 +63,7 @@ func (o *Outbox) Adopt(pages []Handover) {
 func (o *Outbox) Forget(match func(key string) bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	maps.DeleteFunc(o.unsettled, func(key string, _ Message) bool { return match(key) })
 	before := len(o.state.Open)
 	if maps.DeleteFunc(o.state.Open, func(key string, _ Message) bool { return match(key) }); len(o.state.Open) == before {
 		return

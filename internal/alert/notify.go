@@ -23,6 +23,7 @@ func Notify(service string, couriers []*courier.Courier) (channels []Channel) {
 type notifier struct {
 	*courier.Courier
 	name, service string
+	origin        Origin
 }
 
 func (n notifier) Name() string           { return n.name }
@@ -30,8 +31,13 @@ func (notifier) Takes(action Action) bool { return action != Repeat }
 func (n notifier) Destination() string    { return fingerprint(n.Address) }
 func (notifier) unawaited()               {}
 
+func (n notifier) from(origin Origin) Channel {
+	n.origin = origin
+	return n
+}
+
 func (n notifier) Send(ctx context.Context, message Message) error {
-	news, advice := message.words()
+	news, advice := message.words(n.origin)
 	note := courier.Note{Title: n.service, News: n.service + ": " + news, Advice: advice}
 	if message.Action == Trigger {
 		if note.Title, note.Level = n.service+": "+message.severity(), courier.Warning; message.Urgent {

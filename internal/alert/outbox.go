@@ -45,7 +45,8 @@ type Message struct {
 	Key    string    `json:"key,omitempty"`
 	At     time.Time `json:"at"`
 	Urgent bool      `json:"urgent,omitempty"`
-	// Headline is a page's first line: what has happened, and what is wanted of the reader. Pages stored by earlier versions have none.
+	// Headline is a page's first line: a sentence on what has happened, and then what is wanted of the reader.
+	// Summary is the detail, and all that a post or an earlier version's page has.
 	Headline string `json:"headline,omitempty"`
 	Summary  string `json:"summary"`
 	Cure     string `json:"cure,omitempty"`
@@ -58,7 +59,7 @@ type Message struct {
 
 // resolution is the message that closes the page.
 func (m Message) resolution() Message {
-	return Message{Action: Resolve, Key: m.Key, At: time.Now(), Urgent: m.Urgent, Summary: m.Summary, Runbook: m.Runbook}
+	return Message{Action: Resolve, Key: m.Key, At: time.Now(), Urgent: m.Urgent, Headline: m.Headline, Summary: m.Summary, Runbook: m.Runbook}
 }
 
 func (m Message) severity() string {
@@ -66,20 +67,6 @@ func (m Message) severity() string {
 		return "critical"
 	}
 	return "warning"
-}
-
-// words returns what people read of a message: its news, and lines on what to do.
-func (m Message) words() (news, advice string) {
-	if m.Action == Resolve {
-		return "Resolved: " + m.Summary, ""
-	}
-	if m.Cure != "" {
-		advice += "\n" + m.Cure
-	}
-	if m.Runbook != "" {
-		advice += "\nRunbook: " + m.Runbook
-	}
-	return m.Summary, advice
 }
 
 // stored is the outbox on disk.
@@ -113,6 +100,8 @@ type Outbox struct {
 	retired []*line
 	// ended has the latest resolutions, by key.
 	ended map[string]Message
+	// unsettled has the pages that are closed, while chat has yet to be told.
+	unsettled map[string]Message
 	// unsaved is set while a delivery has yet to reach the disk.
 	unsaved *time.Timer
 }
@@ -126,7 +115,7 @@ func Open(store *breaker.Breaker, log *slog.Logger, clean func(string) string) *
 	state.Open, state.Queues, state.Refused = orEmpty(state.Open), orEmpty(state.Queues), orEmpty(state.Refused)
 	state.Repeated = orEmpty(state.Repeated)
 	maps.DeleteFunc(state.Queues, func(name string, _ []Message) bool { return strings.HasPrefix(name, formerly) })
-	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{}), ended: map[string]Message{}}
+	o := &Outbox{store: store, log: log, clean: clean, state: state, changed: make(chan struct{}), ended: map[string]Message{}, unsettled: map[string]Message{}}
 	o.ctx, o.stop = context.WithCancel(context.Background())
 	return o
 }
@@ -155,7 +144,7 @@ func (o *Outbox) Raise(page Message) {
 	if open && was.Edition == page.Edition {
 		return
 	}
-	o.log.Warn("page", "key", page.Key, "summary", page.Summary, "cure", page.Cure)
+	o.log.Warn("page", "key", page.Key, "headline", page.Headline, "summary", page.Summary, "cure", page.Cure)
 	if open && (was.Urgent != page.Urgent || was.RunbookName() != page.RunbookName()) {
 		o.supersede(was)
 	}
@@ -208,32 +197,26 @@ func (o *Outbox) push(l *line, message Message) {
 func (o *Outbox) Resolve(key string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	page, open := o.state.Open[key]
-	if !open {
-		return
-	}
-	// The senders need the lock that we hold, so nothing is delivered before it is known to be stored.
-	queues := maps.Clone(o.state.Queues)
-	if !o.enqueue(page.resolution()) {
-		o.state.Open[key], o.state.Queues = page, queues
-		return
-	}
-	o.log.Info("resolved", "key", key)
-	o.noteEnd(page)
-	for _, l := range o.retired {
-		o.release(l.channel.Name(), key)
+	if page, open := o.state.Open[key]; open {
+		o.resolve(page, Over)
 	}
 }
 
-// Keep makes the given pages the open ones. It raises before it resolves, so that there is no moment with nothing open.
-func (o *Outbox) Keep(pages []Message) {
-	for _, page := range pages {
-		o.Raise(page)
+func (o *Outbox) resolve(page Message, fate Fate) {
+	key := page.Key
+	// The senders need the lock that we hold, so nothing is delivered before it is known to be stored.
+	queues := maps.Clone(o.state.Queues)
+	if !o.enqueueFor(page.resolution(), func(c Channel) bool { return fate == Over || !isChat(c) }) {
+		o.state.Open[key], o.state.Queues = page, queues
+		return
 	}
-	for _, open := range o.Pages() {
-		if !slices.ContainsFunc(pages, func(page Message) bool { return page.Key == open.Key }) {
-			o.Resolve(open.Key)
-		}
+	if fate == Unsettled {
+		o.unsettled[key] = page
+	}
+	o.log.Info("resolved", "key", key, "over", fate == Over)
+	o.noteEnd(page)
+	for _, l := range o.retired {
+		o.release(l.channel.Name(), key)
 	}
 }
 
@@ -255,11 +238,17 @@ func (o *Outbox) Pages() []Message {
 }
 
 func (o *Outbox) pages() []Message {
-	return slices.SortedFunc(maps.Values(o.state.Open), func(a, b Message) int { return cmp.Compare(a.Serial, b.Serial) })
+	return slices.SortedFunc(maps.Values(o.state.Open), bySerial)
 }
+
+func bySerial(a, b Message) int { return cmp.Compare(a.Serial, b.Serial) }
 
 // enqueue reports whether the message reached the disk.
 func (o *Outbox) enqueue(message Message) bool {
+	return o.enqueueFor(message, func(Channel) bool { return true })
+}
+
+func (o *Outbox) enqueueFor(message Message, chosen func(Channel) bool) bool {
 	o.state.Serial++
 	message.Serial, message.At = o.state.Serial, time.Now()
 	action := message.Action
@@ -272,7 +261,7 @@ func (o *Outbox) enqueue(message Message) bool {
 		delete(o.state.Open, message.Key)
 	}
 	for _, l := range o.lines {
-		if l.channel.Takes(action) {
+		if l.channel.Takes(action) && chosen(l.channel) {
 			o.push(l, message)
 		}
 	}

@@ -31,10 +31,16 @@ type pagerDuty struct {
 	client                       *pagerduty.Client
 	transport                    *http.Transport
 	service, address, routingKey string
+	origin                       Origin
 }
 
 func (pagerDuty) Name() string             { return "PagerDuty" }
 func (pagerDuty) Takes(action Action) bool { return action != Post }
+
+func (p pagerDuty) from(origin Origin) Channel {
+	p.origin = origin
+	return p
+}
 
 // Destination leaves the address out: through a relay, the same key still names the same alerts.
 func (p pagerDuty) Destination() string { return fingerprint(p.routingKey) }
@@ -44,25 +50,31 @@ func (p pagerDuty) Probe(ctx context.Context) (proven, unproven string, err erro
 	return "its server can be reached", "that the routing key is valid, and that a page wakes somebody", remote.Reach(ctx, p.transport, p.address)
 }
 
+type link struct {
+	Href string `json:"href"`
+	Text string `json:"text"`
+}
+
 func (p pagerDuty) Send(ctx context.Context, message Message) error {
 	event := &pagerduty.V2Event{
 		RoutingKey: p.routingKey, Action: string(message.Action), DedupKey: scrub.Cut(p.service+"/"+message.Key, maxDedupKey),
 	}
 	if message.Action == Trigger {
 		event.Payload = &pagerduty.V2Payload{
-			Summary: scrub.Cut(p.service+": "+message.Summary, maxSummary), Source: p.service, Severity: message.severity(),
+			Summary: scrub.Cut(p.service+": "+message.firstLine(), maxSummary), Source: p.service, Severity: message.severity(),
 			Timestamp: message.At.UTC().Format(time.RFC3339),
 			Details: struct {
-				Evidence string `json:"evidence"`
-				Cure     string `json:"what_to_do,omitempty"`
-				Runbook  string `json:"runbook,omitempty"`
-			}{message.Summary, message.Cure, message.Runbook},
+				Evidence  string `json:"evidence"`
+				Cure      string `json:"what_to_do,omitempty"`
+				Runbook   string `json:"runbook,omitempty"`
+				Dashboard string `json:"dashboard,omitempty"`
+				Host      string `json:"monitor_host,omitempty"`
+			}{message.Summary, message.Cure, message.Runbook, p.origin.Dashboard, p.origin.Host},
 		}
-		if strings.HasPrefix(message.Runbook, "http") {
-			event.Links = append(event.Links, struct {
-				Href string `json:"href"`
-				Text string `json:"text"`
-			}{message.Runbook, "Runbook"})
+		for _, l := range []link{{message.Runbook, "Runbook"}, {p.origin.Dashboard, "Dashboard"}} {
+			if strings.HasPrefix(l.Href, "http") {
+				event.Links = append(event.Links, l)
+			}
 		}
 	}
 	_, err := remote.Call(ctx, func(ctx context.Context) (*pagerduty.V2EventResponse, error) {

@@ -29,6 +29,7 @@ func Slack(service, webhook string) Channel {
 type slack struct {
 	client           *http.Client
 	service, webhook string
+	origin           Origin
 	// takesAnything is set once the server has accepted a probe. It may have posted it, so it gets no other.
 	takesAnything *atomic.Bool
 }
@@ -37,12 +38,18 @@ func (slack) Name() string             { return "Slack" }
 func (slack) Takes(action Action) bool { return action != Repeat }
 func (s slack) Destination() string    { return fingerprint(s.webhook) }
 
+func (s slack) from(origin Origin) Channel {
+	s.origin = origin
+	return s
+}
+
 func (s slack) Send(ctx context.Context, message Message) error {
-	news, advice := message.words()
+	news, advice := message.words(s.origin)
+	advice = scrub.Cut(advice, maxText/2)
 	body, err := json.Marshal(struct {
 		Text     string `json:"text"`
 		Markdown bool   `json:"mrkdwn"`
-	}{Text: escape.Replace(scrub.Cut(s.service+": "+news+advice, maxText))})
+	}{Text: escape.Replace(scrub.Cut(s.service+": "+news, maxText-len(advice)) + advice)})
 	if err != nil {
 		return err
 	}

@@ -15,11 +15,12 @@ import (
 
 // Config is the whole configuration. See internal/tomlfile for the struct tags.
 type Config struct {
-	Name     string `toml:"name" is:"required" default:"failover-monitor"`
-	Primary  string `toml:"primary" is:"required"`
-	Standby  string `toml:"standby" is:"required"`
-	Mode     string `toml:"mode" oneof:"auto,approve,observe"`
-	Runbooks string `toml:"runbooks" default:"/usr/share/doc/failover-monitor/runbooks"`
+	Name    string `toml:"name" is:"required" default:"failover-monitor"`
+	Primary string `toml:"primary" is:"required"`
+	Standby string `toml:"standby" is:"required"`
+	Mode    string `toml:"mode" oneof:"auto,approve,observe"`
+	// Runbooks is nil for those that the dashboard serves or, without its URL, the installed ones.
+	Runbooks *string `toml:"runbooks"`
 
 	Detect Detect `toml:"detect"`
 	Safety Safety `toml:"safety"`
@@ -100,6 +101,7 @@ type State struct {
 // API is the HTTP listener.
 type API struct {
 	Listen         string `toml:"listen" default:"127.0.0.1:8405"`
+	PublicURL      string `toml:"public_url" is:"url"`
 	Token          string `toml:"token" is:"secret,word"`
 	CertFile       string `toml:"cert_file" is:"path"`
 	KeyFile        string `toml:"key_file" is:"path"`

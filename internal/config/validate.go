@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"time"
 
+	"failover-monitor/internal/alert"
 	"failover-monitor/internal/dnsname"
 	"failover-monitor/internal/tomlfile"
 	"failover-monitor/probes"
@@ -32,15 +34,32 @@ func (d *decoder) validate(c *Config) {
 		c.Detect.CanaryProbes = append(c.Detect.CanaryProbes, d.probe(tomlfile.Item("detect.canaries", i), probes.Spec{URL: address}))
 	}
 	if site := c.Sites[c.Primary]; site != nil && len(site.Probes) > 0 && c.Detect.Corroborate >= len(site.Probes) {
-		d.Addf("detect.corroborate", "the rule can never be met: it needs %d probes besides the trigger to be down, and %s has %d; add probes, or lower it",
+		d.Addf("detect.corroborate", "the rule can never be met: it needs %d second probes, besides the trigger, to be down, and %s has %d; add probes, or lower it",
 			c.Detect.Corroborate, c.Primary, len(site.Probes)-1)
 	}
 	d.channels(c)
+	d.origin(c)
 	d.plan(c)
 	d.movedNames(c)
 	d.listener(&c.API)
 	d.cluster(c.Cluster)
 	d.guards(c)
+}
+
+// origin checks api.public_url, and has each message name this monitor.
+func (d *decoder) origin(c *Config) {
+	switch address := &c.API.PublicURL; {
+	case *address == "":
+	case strings.ContainsAny(*address, "@?#"):
+		d.Addf("api.public_url", `goes into every page, so it may have no login, query or fragment; write it like "https://monitor.example.com"`)
+		*address = ""
+	case c.API.Listen == "":
+		d.Addf("api.public_url", "would lead nowhere, because api.listen is empty; set that, or remove this")
+	default:
+		*address = strings.TrimRight(*address, "/") + "/"
+	}
+	host, _ := os.Hostname() // A page without it is still a page.
+	alert.Origin{Host: host, Dashboard: c.API.PublicURL}.Sign(c.Channels)
 }
 
 func (d *decoder) timing(t *Detect) {

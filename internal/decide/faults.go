@@ -54,11 +54,11 @@ var faults = []fault{
 		cure: "On its host, failover-guard status says why. If the other site has taken over, do not start this one: see runbooks/guard.md.",
 	},
 	{reason: ProbeUnknown, evidence: scene.triggerUnknown, urgent: true, cure: cureUnknown + " Until then no failover can begin."},
-	{reason: WitnessUnknown, evidence: scene.witnessUnknown, cure: cureUnknown + " Until then this probe cannot corroborate."},
+	{reason: WitnessUnknown, evidence: scene.witnessUnknown, cure: cureUnknown + " Until then this second probe cannot confirm an outage."},
 	{reason: Flapping, evidence: scene.flapping, atOnce: true, cure: "Find out why the site, or the path to it, keeps failing."},
 	{
 		reason: ProbeDown, evidence: scene.probeDown, byProduct: true,
-		cure: "Repair the endpoint or the probe. While it is down, it agrees with any failure of the trigger probe, or, if it has never been up, with none.",
+		cure: "Repair the endpoint or the probe. While it is down it confirms any failure of the trigger probe, so one fault could start a failover. If it has never been up, it confirms none.",
 	},
 	{reason: StandbyUnusable, evidence: scene.standbyUnusable, byProduct: true, cure: "Repair the standby's database. Until then a failover would be held."},
 	{
@@ -76,7 +76,7 @@ var faults = []fault{
 	},
 	{
 		reason: GuardDown, evidence: scene.guardDown, byProduct: true,
-		cure: "On its host, see failover-guard status, and start or repair it. Until then the lease protects nothing, and a failover relies on the other holds.",
+		cure: "On its host, see failover-guard status, and start or repair it. Until then nothing stops that database from taking writes if it is cut off, and a failover may be held.",
 	},
 	{
 		reason: GrantorLost, evidence: scene.grantorLost, byProduct: true,
@@ -108,9 +108,9 @@ func (st *State) judgeFaults(s Settings, r Round, view sight, v *Verdict) {
 	}
 	stall := ""
 	if view.stalled {
-		stall = fmt.Sprintf("a round took %s with a timeout of %s, so it did not count.", span(elapsed(r.Start, r.End)), s.Timeout)
+		stall = fmt.Sprintf("a round of probes took %s with a timeout of %s, so it did not count.", span(elapsed(r.Start, r.End)), s.Timeout)
 	}
-	note(fault{reason: Stalled, urgent: true, cure: "Give the monitor's machine more CPU or memory. It cannot fail over while its rounds stall."}, stall)
+	note(fault{reason: Stalled, urgent: true, cure: "Give the monitor's machine more CPU or memory. It cannot fail over until it keeps up."}, stall)
 
 	outage := r.Active.Trigger().Health == Down && v.Reason != Uncorroborated
 	for _, f := range faults {
@@ -166,11 +166,11 @@ func (c scene) cureWrites() string {
 	case db.Replica:
 		return "See that the site's postgres URL reaches its primary, and whether people have moved production by other means."
 	case db.Marked:
-		return `Finish the run, or lift the fence: failover-monitor abort --reason "..."`
+		return `A run has fenced it, so it takes no writes. Finish the run, or lift the fence: failover-monitor abort --reason "..."`
 	case db.Stranded:
-		return "Bring a standby back, or else ALTER SYSTEM SET synchronous_standby_names = '' and reload. If it is on the command line, restart without it."
+		return "Bring a replica back, or else ALTER SYSTEM SET synchronous_standby_names = '' and reload. If it is on the command line, restart without it."
 	}
-	return "Find out who set it, and reset it."
+	return "Find out who changed that setting, and change it back."
 }
 
 func (c scene) uncorroborated() string {
@@ -184,7 +184,7 @@ func (c scene) triggerUnknown() string { return c.unknown(true) }
 func (c scene) witnessUnknown() string { return c.unknown(false) }
 
 func (c scene) unknown(trigger bool) string {
-	return listed(c.Active.Name+": cannot judge %s.", filter(c.Active.Probes, func(p Probe) bool { return p.Health == Unknown && p.Trigger == trigger }))
+	return listed(c.Active.Name+": cannot tell whether this is up or down: %s.", filter(c.Active.Probes, func(p Probe) bool { return p.Health == Unknown && p.Trigger == trigger }))
 }
 
 func (c scene) flapping() string {
@@ -195,7 +195,7 @@ func (c scene) flapping() string {
 }
 
 func (c scene) probeDown() string {
-	return listed(c.Active.Name+": down without a failover being due: %s.", c.Active.witnesses())
+	return listed(c.Active.Name+": a second probe is down, and no failover is due: %s.", c.Active.witnesses())
 }
 
 func (c scene) standbyUnusable() string {
@@ -210,7 +210,7 @@ func (c scene) standbyUnknown() string {
 	if c.Left {
 		return ""
 	}
-	return listed(c.Standby.Name+", the standby: cannot judge %s.", filter(c.Standby.Probes, func(p Probe) bool { return p.Health == Unknown }))
+	return listed(c.Standby.Name+", the standby: cannot tell whether this is up or down: %s.", filter(c.Standby.Probes, func(p Probe) bool { return p.Health == Unknown }))
 }
 
 func (c scene) primaryUnreadable() string {
@@ -221,7 +221,7 @@ func (c scene) primaryUnreadable() string {
 	case !db.Reached:
 		return fmt.Sprintf("%s is unreachable (%s).", subject, db.Error)
 	case !db.Replica && db.Unfenceable != "" && !db.Hosted:
-		return fmt.Sprintf("%s could not be fenced: %s.", subject, db.Unfenceable)
+		return fmt.Sprintf("%s could not be fenced (made to refuse writes): %s.", subject, db.Unfenceable)
 	}
 	return ""
 }
@@ -243,7 +243,7 @@ func (c scene) replicationLagging() string {
 	case !c.standbyReady() || !c.Standby.Database.Receiver.Hears() || !c.Active.Database.Primary():
 		return ""
 	case loss == nil:
-		return fmt.Sprintf("the database at %s has not reached any sampled position of the primary.", c.Standby.Name)
+		return fmt.Sprintf("the database at %s has not been seen to catch up with the primary, so its lag is unknown.", c.Standby.Name)
 	case *loss > max(c.settings.MaxDataLoss/2, c.settings.Interval+c.settings.Timeout):
 		return fmt.Sprintf("the database at %s is up to %s behind; max_data_loss is %s.", c.Standby.Name, span(*loss), c.settings.MaxDataLoss)
 	}

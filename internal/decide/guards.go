@@ -107,7 +107,7 @@ func (c scene) grantorLost() string {
 	if !slices.Contains(g.Grantors, "peer") {
 		lost = append(lost, "the guard at "+c.Standby.Name)
 	}
-	text := fmt.Sprintf("the lease of %s is not renewed by %s, so the next loss stops its database.", c.Active.Name, strings.Join(lost, " nor by "))
+	text := fmt.Sprintf("the lease of %s is not renewed by %s, so the next loss stops its database, which takes writes only while it has the lease.", c.Active.Name, strings.Join(lost, " nor by "))
 	if g.PeerError != "" {
 		text += " Its call to the other guard gives: " + g.PeerError + "."
 	}

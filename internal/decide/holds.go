@@ -36,7 +36,7 @@ func holds(s Settings, st State, r Round, view sight, v Verdict) []Finding {
 	}
 	if r.Latched {
 		add(Latched, "the breaker is latched, so nothing moves automatically.",
-			`Repair the active site, or move by hand with failover-monitor switchover. To re-arm: failover-monitor reset --reason "..."`)
+			`Repair the active site, or move by hand with failover-monitor switchover. To clear the breaker: failover-monitor reset --reason "..."`)
 	}
 	if r.PausedUntil.After(r.End) {
 		add(Paused, fmt.Sprintf("the monitor is paused until %s.", r.PausedUntil.UTC().Format(time.RFC3339)),
@@ -107,28 +107,29 @@ func unready(ledger Ledger, standby Site) string {
 
 // stillAlive says why promoting now could leave two writable databases, or returns "".
 func stillAlive(r Round, v Verdict) string {
+	const unfenced = ", and the monitor cannot fence the primary (make it refuse writes)."
 	primary, link := r.Active.Database, r.Standby.Database.Receiver
 	switch {
 	case primary.Fenceable():
 		return ""
 	case primary.Primary():
-		return fmt.Sprintf("the primary still answers, and we cannot fence it: %s.", primary.Unfenceable)
+		return fmt.Sprintf("the primary still answers, and the monitor cannot fence it (make it refuse writes): %s.", primary.Unfenceable)
 	case primary.Reached:
-		return fmt.Sprintf("the server at %s answers as a replica, so the site is alive and may have a primary that we do not see.", r.Active.Name)
+		return fmt.Sprintf("the server at %s answers as a replica, so the site is alive and may have a primary that the monitor does not see.", r.Active.Name)
 	case primary.Answered:
-		return fmt.Sprintf("the primary is alive, since it answers, and we cannot fence it: %s.", primary.Error)
+		return fmt.Sprintf("the primary is alive, since it answers, and the monitor cannot fence it (make it refuse writes): %s.", primary.Error)
 	case v.Lapsed:
 		return ""
 	case v.Unsettled:
-		return "the primary gave a sign of life a moment ago, and the standby may only be reconnecting."
+		return "the primary gave a sign of life a moment ago, and the replica may only be reconnecting."
 	case !link.Hears():
 		return ""
 	case link.Hidden:
-		return "the standby has a link to the primary whose status we may not read (grant pg_monitor), and we cannot fence the primary."
+		return "the replica has a link to the primary whose status the monitor may not read (grant pg_monitor)" + unfenced
 	case link.Timeout == 0:
-		return "the standby's link to the primary is open, wal_receiver_timeout = 0 makes silence meaningless, and we cannot fence the primary."
+		return "the replica's link to the primary is open, wal_receiver_timeout = 0 makes silence meaningless" + unfenced
 	}
-	return fmt.Sprintf("the standby heard the primary %s ago, and we cannot fence the primary.", span(link.Silence))
+	return fmt.Sprintf("the replica heard the primary %s ago", span(link.Silence)) + unfenced
 }
 
 // discards says why the standby's database is known to lack writes of the active one, beyond those that a lost primary had not yet sent.
@@ -167,16 +168,16 @@ func tooMuchLoss(s Settings, r Round, loss *time.Duration) string {
 	limit := s.MaxDataLoss
 	if primary := r.Active.Database; primary.Fenceable() {
 		if !primary.Halted && !r.Standby.Database.Receiver.Hears() {
-			return "the primary still answers, but the standby is not streaming from it and so cannot catch up."
+			return "the primary still answers, but the replica is not streaming from it and so cannot catch up."
 		}
 		// The handover waits for the standby, so writes in flight between two samples are no loss.
 		limit = max(limit, s.Interval+s.Timeout)
 	}
 	switch {
 	case loss == nil:
-		return "we cannot tell how much the standby lacks: it has not been seen to reach any sampled position of the primary."
+		return "the monitor cannot tell how much the replica lacks: it has never been seen to catch up with the primary."
 	case *loss > limit:
-		return fmt.Sprintf("up to %s of writes are not known to have reached the standby, and max_data_loss is %s.", span(*loss), s.MaxDataLoss)
+		return fmt.Sprintf("up to %s of writes are not known to have reached the replica, and max_data_loss is %s.", span(*loss), s.MaxDataLoss)
 	}
 	return ""
 }

@@ -45,7 +45,7 @@ func (v Verdict) With(s Settings, r Round, b Ballot) Verdict {
 	unfenced := s.Database && !s.PromoteWhileStreaming && !r.PowerFence && !r.Active.Database.Primary()
 	if unfenced && b.Writable != "" && !slices.ContainsFunc(holds, func(f Finding) bool { return f.Reason == StillStreaming }) {
 		holds = append(holds, Finding{
-			Reason: StillStreaming, Evidence: b.Writable + " finds the primary taking writes, and we cannot fence it from here.", Cure: cureStreaming + override,
+			Reason: StillStreaming, Evidence: b.Writable + " finds the primary taking writes, and this monitor cannot fence it (make it refuse writes).", Cure: cureStreaming + override,
 		})
 	}
 	if len(b.Able) < b.Needed || (v.Evidence != "" && !b.Carried()) {

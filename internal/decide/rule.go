@@ -128,12 +128,12 @@ func (st *State) conclude(s Settings, r Round, view sight, v *Verdict) {
 	failed := fmt.Sprintf("%s: %s has failed %s", site, describe([]Probe{trigger}), rounds(st.failures))
 	switch {
 	case view.stalled:
-		v.Reason, v.Sentence = Stalled, "The monitor itself stalled, so this round does not count."
+		v.Reason, v.Sentence = Stalled, "The monitor itself stalled, so this round of probes does not count."
 	case trigger.Health == Up:
 		v.Reason, v.Sentence, v.Clear = Healthy, site+" is healthy.", slices.Clone(Stops)
 	case trigger.Health == Unknown:
 		v.Reason = ProbeUnknown
-		v.Sentence = fmt.Sprintf("%s: cannot tell whether %s is up, so this round does not count.", site, describe([]Probe{trigger}))
+		v.Sentence = fmt.Sprintf("%s: cannot tell whether %s is up, so this round of probes does not count.", site, describe([]Probe{trigger}))
 	case view.blind:
 		hold := blindHold(r)
 		v.Reason, v.Sentence = Blind, hold.Evidence
@@ -141,11 +141,11 @@ func (st *State) conclude(s Settings, r Round, view sight, v *Verdict) {
 			v.stop(hold)
 		}
 	case st.failures < s.Failures:
-		v.Reason, v.Sentence = Counting, fmt.Sprintf("%s; the rule needs %d.", failed, s.Failures)
+		v.Reason, v.Sentence = Counting, fmt.Sprintf("%s; a failover needs %d.", failed, s.Failures)
 		v.Clear = []Reason{Blind}
 	case len(witnesses) < s.Corroborate:
 		v.Reason, v.Clear = Uncorroborated, slices.Clone(Stops)
-		v.Sentence = fmt.Sprintf("%s, but %d of the other probes are down and the rule needs %d.", failed, len(witnesses), s.Corroborate)
+		v.Sentence = fmt.Sprintf("%s, but too few second probes confirm it: %d down, and a failover needs %d.", failed, len(witnesses), s.Corroborate)
 	default:
 		if len(witnesses) > 0 {
 			failed += "; also down: " + describe(witnesses)
@@ -168,7 +168,7 @@ func (v *Verdict) due(s Settings, evidence string) {
 			Cure: `To approve it: failover-monitor approve --reason "..."`,
 		})
 	case s.Mode == Observe:
-		v.stop(Finding{Reason: ObserveOnly, Evidence: evidence + " A failover is due, but the mode is observe.", Cure: override})
+		v.stop(Finding{Reason: ObserveOnly, Evidence: evidence + " A failover is due, but the mode is observe, which changes nothing.", Cure: override})
 	default:
 		v.Reason, v.Sentence, v.Clear = Confirmed, evidence, slices.Clone(Stops)
 	}
@@ -182,7 +182,7 @@ func (v *Verdict) stop(f Finding) {
 
 func rounds(n int) string {
 	if n == 1 {
-		return "1 round"
+		return "1 round of probes"
 	}
-	return fmt.Sprintf("%d rounds in a row", n)
+	return fmt.Sprintf("%d rounds of probes in a row", n)
 }

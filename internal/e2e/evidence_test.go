@@ -17,7 +17,7 @@ func TestABreakInReplicationIsNotTheDeathOfThePrimary(t *testing.T) {
 	r.ok(r.west.Postgres.Set(r.ctx, "wal_retrieve_retry_interval = '5s'"))
 	client := r.stubborn(r.east)
 	r.set(lab.Refuse, monitorToEast...)
-	r.held("still_streaming", "the standby heard the primary")
+	r.held("still_streaming", "the replica heard the primary")
 	r.set(lab.Refuse, "helsinki.replication")
 	r.ok(r.west.Postgres.AwaitTrue(r.ctx, "SELECT count(*) = 0 FROM pg_stat_wal_receiver"))
 	r.rounds(4)
@@ -119,7 +119,7 @@ func TestAStandbyBehindARelay(t *testing.T) {
 
 	// What counts is whether the relay hears the primary.
 	r.set(lab.Refuse, monitorToEast...)
-	r.held("still_streaming", "the standby heard the primary")
+	r.held("still_streaming", "the replica heard the primary")
 	r.destroy(r.east)
 	r.lifts("still_streaming")
 	r.ok(relay.AwaitTrue(r.ctx, "SELECT pg_is_in_recovery()"))

@@ -147,7 +147,7 @@ func TestAnUnconfirmedPowerFenceLiftsNothing(t *testing.T) {
 	cloud.Inject(standin.Lie, "POST", -1)
 	r.set(lab.Refuse, monitorToEast...)
 	r.paged("step/hetzner")
-	r.held("still_streaming", "the standby heard the primary")
+	r.held("still_streaming", "the replica heard the primary")
 	r.destroy(r.east)
 	r.state("incomplete")
 	r.movedTo(r.west)
@@ -157,7 +157,7 @@ func TestAPowerFenceOnTheWrongServersHalts(t *testing.T) {
 	r, _ := hetznerExample(t, table{}, true)
 	r.write(lab.Load{Route: func() *lab.Site { return r.east }, Writers: 1, Pause: time.Millisecond})
 	r.set(lab.Refuse, monitorToEast...)
-	expect.Has(t, r.paged("step/postgres").Summary, "HALTED", "must have stopped something else")
+	expect.Has(t, r.paged("step/postgres").Details["evidence"], "HALTED", "must have stopped something else")
 	r.untouched()
 }
 
@@ -325,5 +325,5 @@ kind = "postgres"`, r.Dir)))
 	r.ok(r.Destroy(r.ctx, r.east, lab.Blackhole))
 	r.ok(os.WriteFile(r.Path("off"), nil, 0o600))
 	r.failedOver()
-	expect.Has(t, r.paged("hook_failed/exec-1").Summary, "failing_over nuremberg [secret]")
+	expect.Has(t, r.paged("hook_failed/exec-1").Details["evidence"], "failing_over nuremberg [secret]")
 }

@@ -29,8 +29,8 @@ func TestALostSiteIsFailedOver(t *testing.T) {
 				expect.Equal(t, []any{step.Name, string(step.Status), step.StartedAt.Before(previous)}, []any{name, "done", false})
 				previous = step.EndedAt
 			}
-			expect.Has(t, r.paged("run/"+run.ID), "Failover from helsinki to nuremberg", "rounds in a row", "Severity:critical", "failover.md")
-			r.until("the outcome", func() bool { return strings.Contains(r.paged("run/"+run.ID).Latest, "is complete. Time to recover") })
+			expect.Has(t, r.paged("run/"+run.ID), "Failover from helsinki to nuremberg", "rounds of probes in a row", "Severity:critical", "failover.md")
+			r.until("the outcome", func() bool { return strings.Contains(r.paged("run/"+run.ID).Latest, "is complete. Check the service") })
 			expect.Equal(t, r.paged("run/"+run.ID).Triggers, 2)
 			expect.Has(t, r.posted("Time to recover"), "complete", "api.example.com: A 192.0.2.10 -&gt; A 198.51.100.10", "deployment/api: 0 -&gt; 2", "Estimated data loss")
 			expect.Has(t, r.Cloudflare.Records("app.example.com"), "Proxied:true", "storefront", "team:web")
@@ -61,7 +61,7 @@ func TestAfterAFailover(t *testing.T) {
 	r.ok(r.Revive(r.ctx, r.east))
 	expect.Has(t, r.paged("two_writable"), "Severity:critical", "two-writable-databases.md")
 	r.west.Sick.Store(true)
-	expect.Has(t, r.paged("latched").Summary, "nuremberg: api (HTTP 503)")
+	expect.Has(t, r.paged("latched").Details["evidence"], "nuremberg: api (HTTP 503)")
 	r.stop()
 	r.start()
 	r.rounds(5)
@@ -75,8 +75,8 @@ func TestAfterAFailover(t *testing.T) {
 	// Something undoes the run's changes.
 	r.Cloudflare.Set(standin.Record{Type: "A", Name: "auth.example.com", Content: r.east.Address})
 	r.west.Kubernetes.Put(standin.Workload{Resource: "statefulsets", Name: "search"})
-	expect.Has(t, r.paged("undone/cloudflare").Summary, "auth.example.com")
-	expect.Has(t, r.paged("undone/kubernetes").Summary, "statefulset/search")
+	expect.Has(t, r.paged("undone/cloudflare").Details["evidence"], "auth.example.com")
+	expect.Has(t, r.paged("undone/kubernetes").Details["evidence"], "statefulset/search")
 	expect.Equal(t, []int{r.Cloudflare.Count("POST"), int(r.west.Kubernetes.Get("search").Replicas)}, []int{1, 0})
 
 	// Stop, rm, start arms it again.
@@ -129,7 +129,7 @@ func TestAnUnsatisfiableSynchronousStandbyIsDropped(t *testing.T) {
 	r.sql(r.west, "ALTER SYSTEM SET synchronous_standby_names = 'FIRST 1 (helsinki)'", "SELECT pg_reload_conf()")
 	r.destroy(r.east)
 	r.failedOver()
-	expect.Has(t, r.paged("step/postgres/warning").Summary, "FIRST 1 (helsinki)", "dropped")
+	expect.Has(t, r.paged("step/postgres/warning").Details["evidence"], "FIRST 1 (helsinki)", "dropped")
 }
 
 func TestASealedVaultPagesAndTheRunGoesOn(t *testing.T) {
@@ -156,7 +156,7 @@ func TestFailingServicesArePagedAndTheirTextStaysText(t *testing.T) {
 	r.destroy(r.east)
 	r.state("incomplete")
 	r.paged("step/cloudflare")
-	expect.Has(t, r.paged("undelivered/Slack").Summary, "<!channel>", "[secret]")
+	expect.Has(t, r.paged("undelivered/Slack").Details["evidence"], "<!channel>", "[secret]")
 	expect.Equal(t, r.west.Serving("api"), true)
 	expect.Has(t, r.cli(1, "check"), "FAIL daemon Slack is not taking messages")
 
@@ -176,7 +176,7 @@ func TestAFailedPromotionSendsNoTraffic(t *testing.T) {
 	r.ok(os.WriteFile(gate, nil, 0o644))
 	r.destroy(r.east)
 	expect.Equal(t, r.state("incomplete").ActiveSite, "helsinki")
-	expect.Has(t, r.paged("step/postgres").Summary, "HALTED")
+	expect.Has(t, r.paged("step/postgres").Details["evidence"], "HALTED")
 	r.untouched()
 	expect.Has(t, r.order(1, "resume", "--skip", "postgres"), "traffic must not go")
 

@@ -234,7 +234,7 @@ func TestAFenceThatWouldLeakIsNotReliedOn(t *testing.T) {
 			load := prepare(r)
 			load.Route, load.Writers, load.Pause, load.Insist = func() *lab.Site { return r.east }, 1, 5*time.Millisecond, true
 			r.write(load)
-			expect.Has(t, r.paged("primary_unreadable").Summary, "synchronous_commit = off")
+			expect.Has(t, r.paged("primary_unreadable").Details["evidence"], "synchronous_commit = off")
 			_, err := r.session(r.east).Fence(r.ctx)
 			expect.Equal(t, errors.Is(err, pg.ErrLeaks), true)
 			_, err = r.session(r.east).Unfence(r.ctx)
@@ -242,7 +242,7 @@ func TestAFenceThatWouldLeakIsNotReliedOn(t *testing.T) {
 
 			expect.Has(t, r.order(1, "switchover", "--to", "nuremberg", "--force"), "not_lossless", "cannot be fenced")
 			r.east.Sick.Store(true)
-			r.held("still_streaming", "we cannot fence it")
+			r.held("still_streaming", "the monitor cannot fence it")
 			r.destroy(r.east)
 			r.lifts("still_streaming")
 		})
@@ -285,7 +285,7 @@ func TestAReadOnlyAutoConf(t *testing.T) {
 	chmod(r.west, "400")
 	expect.Has(t, r.cli(0, "check"), "a fence at nuremberg would not be whole: ALTER SYSTEM fails")
 	chmod(r.east, "400")
-	expect.Has(t, r.cli(1, "check"), "the database at helsinki could not be fenced: ALTER SYSTEM fails", "Permission denied")
+	expect.Has(t, r.cli(1, "check"), "the database at helsinki could not be fenced (made to refuse writes): ALTER SYSTEM fails", "Permission denied")
 
 	// A daemon that has not checked finds out in the run, which waits, and leaves the primary its writes.
 	r.start()

@@ -112,7 +112,7 @@ func TestAPrimaryThatIsCutOffStopsBeforeTheOtherWrites(t *testing.T) {
 
 	r.inTurn(r.east, r.west, func() { r.set(lab.Blackhole, "helsinki") })
 	expect.Has(t, notes(r.failedOver()), "the lease has gone from helsinki to nuremberg", "if helsinki was only cut off")
-	expect.Has(t, r.paged("grantor_lost").Summary, "not renewed by the guard at helsinki")
+	expect.Has(t, r.paged("grantor_lost").Details["evidence"], "not renewed by the guard at helsinki")
 
 	// The old primary stays down: in the partition, when somebody starts it, after the partition, and when the breaker file is removed.
 	expect.Has(t, r.guardCLI(r.east, 1, "permit"), "its lease has run out")
@@ -124,7 +124,7 @@ func TestAPrimaryThatIsCutOffStopsBeforeTheOtherWrites(t *testing.T) {
 	r.set(lab.Refuse, "helsinki")
 	r.set(lab.Open, "helsinki")
 	r.start()
-	expect.Has(t, r.paged("no_lease").Summary, "the lease has gone to nuremberg")
+	expect.Has(t, r.paged("no_lease").Details["evidence"], "the lease has gone to nuremberg")
 	r.guardStatus(r.west, "both grantors", func(s guard.Status) bool { return len(s.Grantors) == 2 })
 	expect.Has(t, r.guardCLI(r.east, 1, "override", "--for", "1h", "--yes"), "no sole survivor")
 	expect.Has(t, r.guardCLI(r.east, 0, "status"), "primary, stopped, because the lease has gone to nuremberg", "Rebuild this server")
@@ -144,7 +144,7 @@ func TestSwitchoversWithGuards(t *testing.T) {
 	// The way back is without the daemon, so that the lease is granted by a process that knows only its record.
 	r.stop()
 	old = r.inTurn(r.west, r.east, func() {
-		expect.Has(t, r.order(0, "switchover", "--to", "helsinki"), "start the daemon as soon as this ends")
+		expect.Has(t, r.order(0, "switchover", "--to", "helsinki"), "Start the daemon as soon as this ends")
 	})
 	expect.Equal(t, r.lost(old, r.east), 0)
 	r.movedTo(r.east)
@@ -226,8 +226,8 @@ func TestNoSingleLossStopsAGuardedPrimary(t *testing.T) {
 	r := guarded(t, shortLease)
 	life := r.life(r.east)
 	r.west.Guard.Kill()
-	expect.Has(t, r.paged("grantor_lost").Summary, "the next loss stops its database")
-	expect.Has(t, r.paged("guard_down").Summary, "guard at nuremberg does not answer")
+	expect.Has(t, r.paged("grantor_lost").Details["evidence"], "the next loss stops its database")
+	expect.Has(t, r.paged("guard_down").Details["evidence"], "guard at nuremberg does not answer")
 	expect.Has(t, r.cli(1, "check"), "guard_down")
 	r.ok(r.west.Guard.Start())
 	r.resolved("grantor_lost")
@@ -320,7 +320,7 @@ func TestAddingAndRemovingGuardsOnALivePair(t *testing.T) {
 	r.ok(r.Configure())
 	r.east.Guard, r.west.Guard = east, west
 	r.daemon.Signal(syscall.SIGHUP)
-	expect.Has(t, r.paged("reload_rejected").Summary, "failover-guard disarm")
+	expect.Has(t, r.paged("reload_rejected").Details["evidence"], "failover-guard disarm")
 	for _, site := range []*lab.Site{r.east, r.west} {
 		r.guardCLI(site, 0, "disarm", "--yes")
 	}

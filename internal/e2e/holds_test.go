@@ -33,7 +33,7 @@ var monitorToEast = []string{"helsinki.api", "helsinki.auth", "helsinki.db"}
 func TestHoldStillStreaming(t *testing.T) {
 	r := watching(t)
 	r.set(lab.Blackhole, monitorToEast...)
-	r.held("still_streaming", "the standby heard the primary")
+	r.held("still_streaming", "the replica heard the primary")
 	r.ok(r.insert(r.east))
 	r.ok(r.Destroy(r.ctx, r.east, lab.Blackhole))
 	r.lifts("still_streaming")
@@ -101,7 +101,7 @@ func TestHoldDataLoss(t *testing.T) {
 	r.paged("replication_broken")
 	r.rounds(3)
 	r.destroy(r.east)
-	r.held("data_loss", "not known to have reached the standby")
+	r.held("data_loss", "not known to have reached the replica")
 
 	// The ledger survives a restart, and a person may accept the loss.
 	r.stop()
@@ -109,10 +109,10 @@ func TestHoldDataLoss(t *testing.T) {
 	r.state("data_loss")
 	expect.Has(t, r.order(1, "failover"), "refused", "data_loss", "--force")
 	r.untouched()
-	expect.Has(t, r.order(0, "failover", "--force"), "Overriding data_loss", "Estimated data loss: up to")
+	expect.Has(t, r.order(0, "failover", "--force"), "Overriding the hold data_loss", "Estimated data loss: up to")
 	r.lifts("data_loss")
 	expect.Equal(t, len(r.alerts("/data_loss")), 1)
-	expect.Has(t, r.cli(0, "history"), "Forced past: data_loss")
+	expect.Has(t, r.cli(0, "history"), "Holds overridden: data_loss")
 }
 
 func TestAShortBreakInReplicationDoesNotHold(t *testing.T) {

@@ -156,7 +156,7 @@ func TestOperatorsDrainAPrimaryThatAnswers(t *testing.T) {
 			r.east.Sick.Store(true)
 			r.failedOver()
 			expect.Equal(t, r.lost(client, r.west), 0)
-			r.posted("none; the old primary was fenced and the standby caught up")
+			r.posted("none; the old primary was fenced, so it took no more writes, and the replica caught up")
 			expect.Equal(t, r.fenced(r.easts) && !r.writable(r.east), true)
 
 			r.east.Sick.Store(false)
@@ -261,7 +261,7 @@ func TestAnOperatorThatAnswersKeepsItsLostPrimaryDown(t *testing.T) {
 	// While its cluster is out of reach, a primary that answers cannot be fenced.
 	r.set(lab.Refuse, "helsinki.kubernetes")
 	r.east.Sick.Store(true)
-	expect.Has(t, r.paged("still_streaming"), "we cannot fence it")
+	expect.Has(t, r.paged("still_streaming"), "the monitor cannot fence it")
 	r.untouched()
 
 	r.easts.Asleep.Store(true) // Nor while its webhook is.

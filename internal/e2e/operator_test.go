@@ -122,7 +122,7 @@ func TestFailoverByHandWithTheDaemonDown(t *testing.T) {
 	r.movedTo(r.west)
 	expect.Has(t, r.order(1, "failover"), "latched")
 	expect.Has(t, r.order(1, "reset"), "primary_not_active")
-	expect.Has(t, r.order(0, "reset", "--force"), "Forced past: primary_not_active")
+	expect.Has(t, r.order(0, "reset", "--force"), "Holds overridden: primary_not_active")
 	expect.Has(t, r.order(0, "reset"), "clear already")
 	for _, alert := range r.PagerDuty.Alerts() {
 		expect.Equal(t, alert.Resolved, true)

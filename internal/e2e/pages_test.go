@@ -21,7 +21,7 @@ func TestCheckSaysWhatTheConfigurationHides(t *testing.T) {
 	expect.Has(t, r.cli(1, "check"),
 		"warning mode no mode is set, which means auto",
 		"FAIL probes the probes api of nuremberg and api of helsinki ask the same",
-		"FAIL standby_unknown nuremberg, the standby: cannot judge auth", "certificate",
+		"FAIL standby_unknown nuremberg, the standby: cannot tell whether this is up or down: auth", "certificate",
 		"FAIL Slack it would not take a message: HTTP 404 no_service",
 		"? PagerDuty that the routing key is valid", "--test-page", "Failures: 3")
 	expect.Equal(t, []int{r.PagerDuty.Count(""), len(r.Slack.Posts())}, []int{0, 0})
@@ -32,7 +32,7 @@ func TestTheDaemonPagesEachCauseOfLostReadiness(t *testing.T) {
 	open := func(part string, want bool) {
 		r.until("the page with "+part, func() bool {
 			for _, a := range r.PagerDuty.Alerts() {
-				if strings.Contains(a.Key, "/not_ready/") && strings.Contains(a.Summary, part) && !a.Resolved {
+				if strings.Contains(a.Key, "/not_ready/") && strings.Contains(a.Details["evidence"], part) && !a.Resolved {
 					return want
 				}
 			}

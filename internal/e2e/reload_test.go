@@ -22,7 +22,7 @@ func (r *rig) reload(edits ...string) {
 func TestReload(t *testing.T) {
 	r := watching(t, `mode    = "auto"`, `mode = "observe"`)
 	r.reload("failures = 3", "failure_s = 3")
-	expect.Has(t, r.paged("reload_rejected").Summary, `did you mean "failures"?`)
+	expect.Has(t, r.paged("reload_rejected").Details["evidence"], `did you mean "failures"?`)
 	expect.Has(t, r.cli(0, "status"), "watching", "mode observe", "A reload was rejected")
 	expect.Has(t, r.cli(2, "check"), "failure_s")
 	r.reload(`name    = "lab"`, `name = "other"`)
@@ -52,7 +52,7 @@ func TestAFailoverNeedsNoVaultForItsSecrets(t *testing.T) {
 
 	// Without any Vault it cannot start, and says so.
 	r.start()
-	expect.Has(t, r.paged("cannot_start").Summary, "Vault is sealed")
+	expect.Has(t, r.paged("cannot_start").Details["evidence"], "Vault is sealed")
 	expect.Has(t, r.cli(0, "status"), "waiting for Vault")
 	r.PagerDuty.ResolveByHand()
 	r.paged("cannot_start")

@@ -113,7 +113,7 @@ func TestTrafficDoesNotFollowAPromotionThatWasTakenBack(t *testing.T) {
 	r := promotedAndKilled(t)
 	r.ok(r.Rebuild(r.ctx, r.west))
 	r.start()
-	expect.Has(t, r.paged("step/cloudflare").Summary, "HALTED", "the database at nuremberg is a replica")
+	expect.Has(t, r.paged("step/cloudflare").Details["evidence"], "HALTED", "the database at nuremberg is a replica")
 	expect.Equal(t, r.state("incomplete", "step_failed").ActiveSite, "helsinki")
 	r.untouched()
 	r.order(0, "abort")
@@ -125,7 +125,7 @@ func TestTrafficDoesNotLeaveAnOldPrimaryThatHasLongBeenBack(t *testing.T) {
 	r := promotedAndKilled(t, `max_data_loss = "60s"`, `max_data_loss = "2s"`)
 	r.ok(r.east.Postgres.AwaitTrue(r.ctx, "SELECT pg_postmaster_start_time() < now() - interval '2s'"))
 	r.start()
-	expect.Has(t, r.paged("step/cloudflare").Summary, "HALTED", "is back and takes writes")
+	expect.Has(t, r.paged("step/cloudflare").Details["evidence"], "HALTED", "is back and takes writes")
 	r.state("incomplete", "step_failed")
 	expect.Has(t, r.order(1, "resume", "--force"), "would_discard", "--discard-data")
 	expect.Equal(t, r.Resolve(), r.east)
@@ -160,7 +160,7 @@ func TestNoMoveGoesOntoADatabaseThatLacksTheActiveOnesWrites(t *testing.T) {
 	r.start()
 	r.rounds(1)
 	refused()
-	expect.Has(t, r.order(0, "failover", "--force", "--discard-data"), "Overriding would_discard", "a person chose to discard")
+	expect.Has(t, r.order(0, "failover", "--force", "--discard-data"), "Overriding the hold would_discard", "a person chose to discard")
 	r.movedTo(r.east)
 }
 

@@ -95,7 +95,7 @@ systemd-sysusers --root "$1" "$PWD/failover-monitor.sysusers"; systemd-tmpfiles 
 	// On a read-only disk it starts, pages, and changes nothing.
 	r.destroy(r.east)
 	r.daemon = r.spawn(r.confined(root, nil, binary, "--config", config))
-	expect.Has(t, r.paged("cannot_record/held").Summary, "read-only file system")
+	expect.Has(t, r.paged("cannot_record/held").Details["evidence"], "read-only file system")
 	r.untouched()
 	r.stop()
 
@@ -168,7 +168,7 @@ func TestABadConfigurationPagesUnderSystemdAlone(t *testing.T) {
 	expect.Equal(t, r.PagerDuty.Count(""), 0)
 	r.underSystemd()
 	r.wait(2, r.daemon)
-	expect.Has(t, r.paged("cannot_start").Summary, "detect.failures")
+	expect.Has(t, r.paged("cannot_start").Details["evidence"], "detect.failures")
 	r.ok(r.Configure())
 	r.start()
 	r.resolved("cannot_start")

@@ -190,7 +190,7 @@ func TestADrillOutlivesTheDaemonAndYieldsToPeople(t *testing.T) {
 	stay("1h")
 	expect.Has(t, r.order(1, "drill"), "failback brings it back now")
 	expect.Has(t, r.order(0, "pause", "--for", "1h"), "will not come back by itself")
-	expect.Has(t, r.paged("/stalled").Summary, "it was paused by")
+	expect.Has(t, r.paged("/stalled").Details["evidence"], "it was paused by")
 	r.order(0, "unpause")
 	r.rounds(1)
 	expect.Has(t, r.cli(0, "status"), "The drill did not come back")

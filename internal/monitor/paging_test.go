@@ -133,7 +133,7 @@ func TestACertificateThatExpiresAtTheStandby(t *testing.T) {
 		expect.Equal(t, p.within(5*time.Minute), []string{"trigger certificate_expiring"})
 		expect.Has(t, m.Status().Readiness, "Ready:true", "that west will serve")
 		expect.Equal(t, p.within(7*time.Minute), []string{"trigger standby_unknown"})
-		expect.Has(t, m.Check(t.Context()), "Ready:false", "west, the standby: cannot judge api (x509: certificate has expired)")
+		expect.Has(t, m.Check(t.Context()), "Ready:false", "west, the standby: cannot tell whether this is up or down: api (x509: certificate has expired)")
 		expiry.Store(time.Now().AddDate(0, 3, 0))
 		expect.Equal(t, p.within(time.Minute), []string{"resolve certificate_expiring", "resolve standby_unknown"})
 	})

@@ -26,6 +26,28 @@ func Title(run actions.Run) string {
 	return fmt.Sprintf("%s from %s to %s", kind, run.From, run.To)
 }
 
+// Headline says how a run with the given outcome stands, and what is wanted of the reader.
+func Headline(run actions.Run, outcome string) string {
+	news, ask := "is complete.", "Nothing is needed now."
+	switch actions.Outcome(outcome) {
+	case actions.Complete:
+		if run.Kind != actions.Switchover {
+			ask = "Check the service, and fail back when " + run.From + " is repaired."
+		} else if e := run.Errand; e == nil || (e.Back && !e.Reset) {
+			ask = "The breaker is latched; see the status for the next step."
+		}
+	case actions.Incomplete:
+		news, ask = "is incomplete.", "Fix the step that failed, then resume."
+	case actions.Dropped:
+		news, ask = "was dropped before anything irreversible.", "Check that "+run.From+" serves."
+	default:
+		if news = "has begun."; run.Kind != actions.Switchover {
+			ask = "Watch it; a step that fails will page."
+		}
+	}
+	return Title(run) + " " + news + " " + ask
+}
+
 // Cause says why the run began, and at whose word.
 func Cause(run actions.Run) string {
 	cause := run.Reason
@@ -33,7 +55,7 @@ func Cause(run actions.Run) string {
 		cause = fmt.Sprintf("%s. Ordered by %s.", strings.TrimSuffix(cause, "."), run.By)
 	}
 	if len(run.Forced) > 0 {
-		cause += " Forced past: " + strings.Join(run.Forced, ", ") + "."
+		cause += " Holds overridden: " + strings.Join(run.Forced, ", ") + "."
 	}
 	return cause
 }
@@ -141,7 +163,7 @@ func Loss(run actions.Run) string {
 	case e.Lossy:
 		return fmt.Sprintf("unknown; a person chose to discard the writes that %s lacked", run.To)
 	case Lossless(run):
-		return "none; the old primary was fenced and the standby caught up"
+		return "none; the old primary was fenced, so it took no more writes, and the replica caught up"
 	case e.Loss == nil && run.Kind == actions.Switchover:
 		return "none expected of a switchover; the monitor did not measure it"
 	}
@@ -161,9 +183,9 @@ func estimate(e actions.Evidence) string {
 	case e.Loss == nil:
 		return "unknown"
 	case *e.Loss < 10*time.Millisecond:
-		return "any writes that the primary did not send after its last sample; the standby had all before that"
+		return "only writes from the primary's last moments, after the monitor last read it; the replica had all before that"
 	default:
-		return fmt.Sprintf("up to %s of writes, and any that the primary did not send after its last sample", Duration(*e.Loss))
+		return fmt.Sprintf("up to %s of writes, and any from the primary's last moments, after the monitor last read it", Duration(*e.Loss))
 	}
 }
 
@@ -204,7 +226,7 @@ func Text(run actions.Run) string {
 		}
 		fmt.Fprintf(&b, "%-*s  %s\n", len(clock), stamp, text)
 	}
-	fmt.Fprintf(&b, "%s: %s (run %s, times in UTC)\n", Title(run), Outcome(run), run.ID)
+	fmt.Fprintf(&b, "%s\nRun %s, times in UTC\n", Headline(run, Outcome(run)), run.ID)
 	if !run.OutageAt.IsZero() {
 		line(run.OutageAt, "first failed probe")
 	}

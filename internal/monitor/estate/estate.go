@@ -28,8 +28,9 @@ type Estate struct {
 	// Recheck is the time between rounds while the trigger probe is down.
 	Recheck       time.Duration
 	FenceOnReturn bool
-	// Runbooks is the folder or URL that pages point to.
-	Runbooks string
+	// Runbooks is the folder or URL that pages point to, if one is configured. Dashboard is a URL that ends in a slash, or empty.
+	Runbooks  *string
+	Dashboard string
 
 	Sites    map[string]Site
 	Canaries []Probe
@@ -97,10 +98,15 @@ type Hook struct {
 
 // Runbook returns where the runbook with the given file name is, or "".
 func (e *Estate) Runbook(name string) string {
-	if e.Runbooks == "" {
+	switch {
+	case e.Runbooks == nil && e.Dashboard != "":
+		return e.Dashboard + "runbooks/" + strings.Replace(name, ".md", "", 1)
+	case e.Runbooks == nil:
+		return "/usr/share/doc/failover-monitor/runbooks/" + name
+	case *e.Runbooks == "":
 		return ""
 	}
-	return strings.TrimSuffix(e.Runbooks, "/") + "/" + name
+	return strings.TrimSuffix(*e.Runbooks, "/") + "/" + name
 }
 
 // Stage returns the step that a journal's record is about, if it is still configured as it was.

@@ -69,18 +69,18 @@ func holdsFor(e *estate.Estate, run actions.Run, j observe.Judged) []decide.Find
 			Cure: "Repair that first: a failback copies from it.",
 		})
 	case source.Database.Primary() && !source.Database.Fenceable():
-		cure := "Mend that; failover-monitor check shows when it is."
+		cure := "Fix that; failover-monitor check shows when it is fixed."
 		if source.Database.Hosted {
 			cure = `Stop its clients yourself, and then move with: failover-monitor failover --force --reason "..."`
 		}
 		return append(holds, decide.Finding{
-			Reason: notLossless, Evidence: fmt.Sprintf("the primary at %s cannot be fenced: %s.", source.Name, source.Database.Unfenceable),
+			Reason: notLossless, Evidence: fmt.Sprintf("the primary at %s cannot be fenced (made to refuse writes): %s.", source.Name, source.Database.Unfenceable),
 			Cure: cure,
 		})
 	case e.Rule.Database && (!source.Database.Primary() || (!target.Database.Receiver.Hears() && !rebuilding)):
 		return append(holds, decide.Finding{
 			Reason:   notLossless,
-			Evidence: fmt.Sprintf("a switchover needs a primary at %s that we can fence, and a replica at %s that streams from it.", source.Name, target.Name),
+			Evidence: fmt.Sprintf("a switchover needs a primary at %s that can be fenced (made to refuse writes), and a replica at %s that streams from it.", source.Name, target.Name),
 			Cure:     "Restore replication; after a failover, failover-monitor failback does. If the active site is lost, use failover-monitor failover.",
 		})
 	}

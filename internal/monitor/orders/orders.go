@@ -55,7 +55,7 @@ func (o Order) Steers() bool { return o.Deed == Reopen || o.Deed == Abort || o.D
 func (o Order) Result() Result {
 	result := Result{Message: o.Message, Overrode: readiness.HoldsOf(o.Overrode), Run: o.Run.ID}
 	if len(o.Overrode) > 0 {
-		result.Message += " Forced past: " + strings.Join(forced(nil, o.Overrode), ", ") + "."
+		result.Message += " Holds overridden: " + strings.Join(forced(nil, o.Overrode), ", ") + "."
 	}
 	return result
 }

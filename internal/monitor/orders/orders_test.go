@@ -28,7 +28,7 @@ func TestWhatAPersonMayOrder(t *testing.T) {
 		"a failover":                     {"", healthy, request{Command: "failover"}, orders.Begin, ""},
 		"to the active site":             {"", healthy, request{Command: "failover", To: "east"}, 0, "active site already"},
 		"past a hold":                    {"", held, request{Command: "failover"}, 0, "data_loss"},
-		"forced":                         {"", held, request{Command: "failover", Force: true}, orders.Begin, "Forced past: data_loss"},
+		"forced":                         {"", held, request{Command: "failover", Force: true}, orders.Begin, "Holds overridden: data_loss"},
 		"force discards nothing":         {"", lacking, request{Command: "failover", Force: true}, 0, "would_discard"},
 		"nor does the flag force":        {"", lacking, request{Command: "failover", DiscardData: true}, 0, "data_loss"},
 		"both":                           {"", lacking, request{Command: "failover", Force: true, DiscardData: true}, orders.Begin, "would_discard"},

@@ -32,12 +32,12 @@ func abort(c Case) (Order, error) {
 		return Order{}, refusef("not lifting the fence from %s while the database at %s is %s, since both could take writes; see runbooks/fence.md",
 			active.Name, other.Name, observe.Role(other.Database))
 	}
-	return Order{Deed: Lift, Site: active.Name, Message: "The fence is lifted from " + active.Name + "."}, nil
+	return Order{Deed: Lift, Site: active.Name, Message: "The fence is lifted from " + active.Name + ", so its database takes writes again."}, nil
 }
 
 // Fenced tells of a fence on the site that is not active.
 func Fenced(site string) string {
-	return fmt.Sprintf("The database at %s, which is not the active site, was writable and has been fenced. Check it for writes that it took.", site)
+	return fmt.Sprintf("The stray database at %s has been fenced, so it takes no writes. Check it for writes that it took.", site)
 }
 
 func fence(c Case) (Order, error) {
@@ -49,7 +49,7 @@ func fence(c Case) (Order, error) {
 	case c.Now.UnderWay() && !c.Now.Moved():
 		return Order{}, refusef("a run to %s is in progress; follow it with failover-monitor status", other.Name)
 	case other.Database.Halted:
-		return Order{Message: "The database at " + other.Name + " is fenced already."}, nil
+		return Order{Message: "The database at " + other.Name + " is fenced already, so it takes no writes."}, nil
 	case !other.Database.Reached:
 		return Order{}, refusef("the database at %s is unreachable (%s); stop it some other way", other.Name, other.Database.Error)
 	case !other.Database.Writable():
@@ -70,26 +70,26 @@ func reset(c Case) (Order, error) {
 	if c.Now.Latch == nil {
 		return Order{Message: "The breaker is clear already."}, nil
 	}
-	holds := resetObjections(c)
+	holds := resetHolds(c)
 	if phase := c.Now.Phase(); phase == record.Asked || phase == record.Awaiting {
 		holds = append(holds, object("promotion_asked", "the promotion of "+c.Now.Run.To+" has been asked for, and may still happen.",
 			"Restart the standby's PostgreSQL, which withdraws the request; failover-monitor abort then ends the run.")...)
 	}
-	message := fmt.Sprintf("The breaker is clear. %s is the active site, and the monitor is armed.", c.Now.Estate.Primary)
+	message := fmt.Sprintf("The breaker is clear, %s is the active site, and the monitor is armed for the next outage.", c.Now.Estate.Primary)
 	return c.unless(holds, "not resetting; --force overrides this", Order{Deed: Reset, Message: message})
 }
 
-func resetObjections(c Case) []decide.Finding {
+func resetHolds(c Case) []decide.Finding {
 	const rebuild = "Run failover-monitor failback; runbooks/failback.md has more."
 	switch e, active, standby := c.Now.Estate, c.Look.Round.Active, c.Look.Round.Standby; {
 	case active.Name != e.Primary:
 		return object("primary_not_active", fmt.Sprintf("%s is active, and a clear breaker would mean that %s is.", active.Name, e.Primary), rebuild)
 	case active.Trigger().Health != decide.Up:
-		return object("primary_not_healthy", c.Look.Verdict.Sentence, "Repair it first; re-arming now could start a failover.")
+		return object("primary_not_healthy", c.Look.Verdict.Sentence, "Repair it first; a reset now could start a failover.")
 	case !e.Rule.Database:
 	case !active.Database.Writable():
 		return object("primary_not_writable", fmt.Sprintf("the database at %s is %s.", active.Name, observe.Role(active.Database)),
-			"If a halted run fenced it, failover-monitor abort drops that run and lifts the fence.")
+			"If a halted run fenced it, so that it takes no writes, failover-monitor abort drops that run and lifts the fence.")
 	case !standby.Database.Replica || !standby.Database.Receiver.Hears() || standby.Database.Cluster != active.Database.Cluster:
 		return object("no_replica", fmt.Sprintf("the database at %s is %s, and is not streaming from %s.", standby.Name, observe.Role(standby.Database), active.Name), rebuild)
 	}

@@ -43,7 +43,7 @@ func resume(c Case) (Order, error) {
 	} else if slices.Contains(run.Forced, string(decide.WouldDiscard)) {
 		run.Evidence.Lossy = true
 	}
-	return c.unless(holds, "not resuming; --force overrides any of these but would_discard", Order{Deed: Reopen, Run: run, Message: message})
+	return c.unless(holds, "not resuming; --force overrides any of these holds but would_discard", Order{Deed: Reopen, Run: run, Message: message})
 }
 
 // resumeHolds returns none if the run's gate is going to drop it. Past the point of no return, only discarding writes is held.

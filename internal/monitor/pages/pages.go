@@ -13,11 +13,13 @@ import (
 	"failover-monitor/internal/decide"
 	"failover-monitor/internal/monitor/estate"
 	"failover-monitor/internal/monitor/snapshot"
+	"failover-monitor/internal/monitor/status"
 )
 
 // The keys of pages that are not the rule's. The rule's pages have their reason as key.
 const (
 	storageKey     = "cannot_record"
+	heldKey        = storageKey + "/held"
 	unexplainedKey = "latch_unexplained"
 	pauseKey       = "pause_unreadable"
 	reloadKey      = "reload_rejected"
@@ -158,15 +160,13 @@ func (b *book) verdict() {
 	v := b.Last.Verdict
 	held := b.Waiting && !slices.Contains([]decide.Reason{decide.Confirmed, decide.AwaitingApproval, decide.Healthy}, v.Reason)
 	for _, f := range v.Raise {
-		runbook := "faults.md#" + string(f.Reason)
-		switch {
-		case f.Reason == decide.TwoWritable:
-			runbook = "two-writable-databases.md"
-		case slices.Contains(decide.Stops, f.Reason):
-			runbook = "holds.md#" + string(f.Reason)
-		}
 		if !b.Moving() || held || (b.Moved() && f.Reason == decide.TwoWritable) {
-			b.raise(alert.Message{Key: string(f.Reason), Urgent: f.Urgent, Summary: fmt.Sprintf("%s [%s]", f.Evidence, f.Reason), Cure: f.Cure}, runbook)
+			brief := status.BriefOf(b.Snapshot, f)
+			page := alert.Message{Key: string(f.Reason), Urgent: f.Urgent, Headline: brief.Headline(), Summary: fmt.Sprintf("%s [%s]", f.Evidence, f.Reason), Cure: f.Cure}
+			if approval := status.ApprovalOf(b.Snapshot); approval != nil && f.Reason == decide.AwaitingApproval {
+				page.Summary += "\n" + approval.Stakes()
+			}
+			b.raise(page, brief.Runbook)
 		}
 	}
 	for _, reason := range v.Clear {
@@ -180,22 +180,25 @@ func (b *book) storage() {
 		return
 	}
 	page := alert.Message{
-		Key: storageKey, Summary: "The monitor begins no change that it cannot record, and it " + s.Error,
-		Cure: "Free space, or repair the disk or its permissions. The monitor then carries on by itself.",
+		Key: storageKey, Headline: "The monitor cannot write to its disk, so it cannot fail over. Free space, or repair the disk.",
+		Summary: "The monitor begins no change that it cannot record, and it " + s.Error,
+		Cure:    "Free space, or repair the disk or its permissions. The monitor then carries on by itself.",
 	}
 	if s.Error != "" || s.Tested {
 		b.when(s.Error != "", page, "faults.md#"+storageKey)
 	}
 	// An earlier warning may have been acknowledged, so a failover that is stopped by it pages afresh.
-	page.Key, page.Urgent, page.Summary = storageKey+"/held", true, "A failover is due and is not happening. "+page.Summary
+	page.Key, page.Urgent, page.Summary = heldKey, true, "A failover is due and is not happening. "+page.Summary
+	page.Headline = b.Active() + " is down and NOT failing over: the monitor cannot write to its disk. Free space there now."
 	b.when(s.Refused != "" && (b.Run == nil || b.Phase().Open()), page, "faults.md#"+storageKey)
 }
 
 func (b *book) daemon() {
 	b.resolve(StartKey)
 	b.when(b.ReloadError != "", alert.Message{
-		Key: reloadKey, Summary: "A reload was rejected, and the old configuration is still in use: " + b.ReloadError,
-		Cure: "Correct it and reload again. Until then, a restart may fail.",
+		Key: reloadKey, Headline: "The monitor has rejected its new configuration. Correct the file.",
+		Summary: "A reload was rejected, and the old configuration is still in use: " + b.ReloadError,
+		Cure:    "Correct it, then run failover-monitor reload. Until then, a restart may fail.",
 	}, "faults.md#"+reloadKey)
 }
 
@@ -203,17 +206,20 @@ func (b *book) daemon() {
 func (b *book) stored() {
 	b.when(b.Unexplained != "", alert.Message{
 		Key: unexplainedKey, Urgent: b.Latch != nil && b.Latch.Run != "",
-		Summary: fmt.Sprintf("The breaker is latched and %s. Nothing will be changed automatically.", b.Unexplained),
-		Cure:    "Look at both sites. Finish any failover with failover-monitor failover --force, or re-arm with failover-monitor reset.",
+		Headline: "The breaker is latched and the monitor cannot say why, so nothing fails over. Look at both sites.",
+		Summary:  fmt.Sprintf("The breaker is latched and %s. Nothing will be changed automatically.", b.Unexplained),
+		Cure:     "Look at both sites. Finish any failover with failover-monitor failover --force, or clear the breaker with failover-monitor reset.",
 	}, "breaker-reset.md")
 	b.when(b.Pause.Unreadable != "", alert.Message{
-		Key: pauseKey, Summary: "The monitor stays paused, because it cannot read its pause: " + b.Pause.Unreadable,
-		Cure: `Lift it with failover-monitor unpause --reason "...", and pause again if need be.`,
+		Key: pauseKey, Headline: "The monitor is stuck in a pause, so nothing fails over. Unpause it.",
+		Summary: "The monitor stays paused, because it cannot read its pause: " + b.Pause.Unreadable,
+		Cure:    `Lift it with failover-monitor unpause --reason "...", and pause again if need be.`,
 	}, "holds.md#paused")
 	b.resolveGone(ChannelKey, func(name string) bool { _, configured := b.Failing[name]; return configured })
 	each(b.Failing, func(channel, failure string) {
 		b.when(failure != "", alert.Message{
-			Key: ChannelKey + "/" + channel, Summary: fmt.Sprintf("%s is not taking messages: %s", channel, failure), Cure: "Check its key or URL, then reload.",
+			Key: ChannelKey + "/" + channel, Headline: "The monitor's messages do not reach " + channel + ". Check its key or URL.",
+			Summary: fmt.Sprintf("%s is not taking messages: %s", channel, failure), Cure: "Check its key or URL, then run failover-monitor reload.",
 		}, "faults.md#undelivered")
 	})
 }
@@ -224,8 +230,9 @@ func (b *book) hooks() {
 	}
 	each(b.Hooks, func(name, failure string) {
 		b.when(failure != "" && b.hooked(name), alert.Message{
-			Key: hookKey + "/" + name, Summary: fmt.Sprintf("The hook %s failed %s", name, failure),
-			Cure: "Do its work by hand; it is not retried. The page resolves when it next succeeds.",
+			Key: hookKey + "/" + name, Headline: "The hook " + name + " failed. Do its work by hand.",
+			Summary: fmt.Sprintf("The hook %s failed %s", name, failure),
+			Cure:    "Do its work by hand; it is not retried. The page resolves when it next succeeds.",
 		}, "faults.md#hook_failed")
 	})
 	b.resolveGone(hookKey, b.hooked)
@@ -240,8 +247,9 @@ func (b *book) others() {
 	seat := b.Seat
 	if seat.Unled == "" || seat.Leaderless {
 		b.when(seat.Leaderless, alert.Message{
-			Key: leaderlessKey, Urgent: true, Summary: fmt.Sprintf("The member %s has known no leader for a minute: %s.", seat.Member, seat.Unled),
-			Cure: "If the other members say the same, nothing can fail over until etcd has a majority again.",
+			Key: leaderlessKey, Urgent: true, Headline: "The monitor " + seat.Member + " finds no leader, so nothing may be able to fail over. Check etcd.",
+			Summary: fmt.Sprintf("The member %s has known no leader for a minute: %s.", seat.Member, seat.Unled),
+			Cure:    "If the other members say the same, nothing can fail over until etcd has a majority again.",
 		}, "cluster.md#leaderless")
 	}
 	if seat.Leader == "" {
@@ -256,6 +264,9 @@ func (b *book) others() {
 		b.resolveGone(voterKey, func(name string) bool { member, _ := seat.Cluster.Member(name); return member.Voter })
 	}
 	each(seat.Voters, func(name, why string) {
-		b.when(why != "", alert.Message{Key: voterKey + "/" + name, Summary: "The voter " + why + ".", Cure: "See failover-monitor cluster list."}, "cluster.md#voter")
+		b.when(why != "", alert.Message{
+			Key: voterKey + "/" + name, Headline: "The monitor " + name + " cannot vote on a failover. Check that member.",
+			Summary: "The voter " + why + ".", Cure: "See failover-monitor cluster list.",
+		}, "cluster.md#voter")
 	})
 }

@@ -91,9 +91,11 @@ func (u *unready) place(key string, causes []readiness.Cause) {
 }
 
 func (u *unready) page(key string, causes []readiness.Cause) {
+	subject, _, _ := strings.Cut(causes[0].Key, "/")
 	page := alert.Message{
-		Key: notReadyKey + "/" + key, Summary: "Not ready to fail over: " + words(causes),
-		Cure: strings.TrimSpace(causes[0].Cure + " Then run failover-monitor check."),
+		Key: notReadyKey + "/" + key, Headline: "A failover would not work now (" + subject + "). Fix that before one is needed.",
+		Summary: "Not ready to fail over: " + words(causes),
+		Cure:    strings.TrimSpace(causes[0].Cure + " Then run failover-monitor check."),
 	}
 	if more := len(causes) - 1; more > 0 {
 		page.Summary, page.Edition = page.Summary+", which failover-monitor check lists", fmt.Sprint(more)

@@ -37,33 +37,33 @@ func (b *book) run() {
 	}
 	b.when(b.Phase().Open() && !b.Resumable() && !b.Steering, alert.Message{
 		Key: incident + "/open", Urgent: true,
-		Summary: title + " is unfinished, and the mode is observe.", Cure: `To finish it: failover-monitor resume --force --reason "..."`,
+		Headline: title + " is unfinished, and will not go on by itself. Resume it.",
+		Summary:  title + " is unfinished, and the mode is observe.", Cure: `To finish it: failover-monitor resume --force --reason "..."`,
 	}, "incomplete-run.md")
-	stalled := status.Stalled(b.Snapshot)
-	b.when(stalled != "", alert.Message{Key: incident + "/stalled", Summary: title + " is complete. " + stalled}, "failback.md")
+	stalled, why := status.Stalled(b.Snapshot)
+	b.when(why != "", alert.Message{Key: incident + "/stalled", Headline: stalled.Headline(), Summary: title + " is complete. " + why, Cure: stalled.Next}, stalled.Runbook)
 	for _, step := range run.Steps {
-		key, runbook, effect := incident+"/step/"+step.Name, "incomplete-run.md", "is incomplete"
+		key, brief, effect := incident+"/step/"+step.Name, status.BriefOfStep(run, step), "is incomplete"
 		if step.Halt {
 			effect = "has HALTED"
 		}
-		if step.Aside != "" {
-			runbook = "failback.md"
-		}
-		if step.Role == actions.Check && strings.Contains(step.Result, "Vault") {
-			runbook = "sealed-vault.md"
-		}
 		b.when(step.Status == actions.Failed, alert.Message{
-			Key: key, Urgent: step.Aside == "", Summary: fmt.Sprintf("%s %s: the step %s failed: %s", title, effect, step.Name, step.Result), Cure: cureOf(run),
-		}, runbook)
+			Key: key, Urgent: step.Aside == "", Headline: brief.Headline(),
+			Summary: fmt.Sprintf("%s %s: the step %s failed: %s", title, effect, step.Name, step.Result), Cure: cureOf(run),
+		}, brief.Runbook)
 		if i := slices.IndexFunc(step.Notes, func(n actions.Note) bool { return n.Warning }); i >= 0 {
-			b.raise(alert.Message{Key: key + warningSuffix, Summary: fmt.Sprintf("%s: %s", title, step.Notes[i].Text)}, "failover.md")
+			b.raise(alert.Message{
+				Key: key + warningSuffix, Headline: fmt.Sprintf("%s: the step %s has a warning. Read it.", title, step.Name),
+				Summary: fmt.Sprintf("%s: %s", title, step.Notes[i].Text),
+			}, "failover.md")
 		}
 		b.doubt(key, run, step)
 		if changes, audited := b.Undone[run.ID+"/"+step.Name]; audited && !b.Executing {
 			b.when(changes != "", alert.Message{
 				Key: incident + "/undone/" + step.Name, Urgent: true,
-				Summary: fmt.Sprintf("Something has undone the step %s, although %s is active. Needed again: %s", step.Name, run.To, changes),
-				Cure:    "Find what changed it, such as Terraform or a GitOps controller, stop that, and restore the values.",
+				Headline: fmt.Sprintf("Something has undone the step %s of the move to %s. Put it back now.", step.Name, run.To),
+				Summary:  fmt.Sprintf("Something has undone the step %s, although %s is active. Needed again: %s", step.Name, run.To, changes),
+				Cure:     "Find what changed it, such as Terraform or a GitOps controller, stop that, and restore the values.",
 			}, "faults.md#undone")
 		}
 	}
@@ -79,6 +79,7 @@ func (b *book) doubt(key string, run actions.Run, step actions.StepRecord) {
 	if causes := r.CausesOf(step.Name); len(causes) > 0 {
 		b.raise(alert.Message{
 			Key: key + "/unready" + warningSuffix, Cure: causes[0].Cure,
+			Headline: fmt.Sprintf("%s: the step %s may have had no effect. Check it by hand.", report.Title(run), step.Name),
 			Summary: fmt.Sprintf("%s: the step %s is done, but may have had no effect. The check at %s UTC found: %s",
 				report.Title(run), step.Name, r.At.UTC().Format(time.DateTime), words(causes)),
 		}, "failover.md")
@@ -88,8 +89,8 @@ func (b *book) doubt(key string, run actions.Run, step actions.StepRecord) {
 // incidentOf returns a run's own page, which has an edition for each way that it stands.
 func incidentOf(run actions.Run) alert.Message {
 	page := alert.Message{
-		Key: runPrefix + run.ID, Urgent: run.Kind != actions.Switchover, Edition: string(run.Outcome),
-		Cure: "Follow it with failover-monitor status. The breaker stays latched until a person resets it.",
+		Key: runPrefix + run.ID, Urgent: run.Kind != actions.Switchover, Edition: string(run.Outcome), Headline: report.Headline(run, string(run.Outcome)),
+		Cure: "Follow it with failover-monitor status, which says what comes next. The breaker stays latched, so nothing else moves automatically until a person resets it.",
 	}
 	news := "has begun:"
 	switch run.Outcome {
@@ -113,7 +114,7 @@ func incidentOf(run actions.Run) alert.Message {
 
 // cureOf says what a person can do about a run in which a step has failed.
 func cureOf(run actions.Run) string {
-	const resume = `Cure the cause, then: failover-monitor resume --reason "..."`
+	const resume = `Fix the cause, then: failover-monitor resume --reason "..."`
 	switch {
 	case run.Committed || run.Moved():
 		return resume

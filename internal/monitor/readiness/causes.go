@@ -10,8 +10,8 @@ import (
 	"failover-monitor/internal/scrub"
 )
 
-// unplanned is the cause of a step whose plan failed, and so may have missed what else is wrong.
-const unplanned = "unplanned"
+// Unplanned is the cause of a step whose plan failed, and so may have missed what else is wrong.
+const Unplanned = "unplanned"
 
 // Cause is one reason why the estate is not ready.
 type Cause struct {
@@ -42,7 +42,7 @@ func (r Readiness) Causes() (causes []Cause) {
 
 // CausesOf returns what the check has found wrong with one step, which a failure to look at it is not.
 func (r Readiness) CausesOf(step string) []Cause {
-	r.Findings = slices.DeleteFunc(slices.Clone(r.Findings), func(f Finding) bool { return f.Subject != step || f.Cause == unplanned })
+	r.Findings = slices.DeleteFunc(slices.Clone(r.Findings), func(f Finding) bool { return f.Subject != step || f.Cause == Unplanned })
 	return r.Causes()
 }
 
@@ -58,5 +58,5 @@ func keyOf(subject, cause string) string {
 // Overlooked reports whether the check could not have seen the cause with the given key.
 func (r Readiness) Overlooked(key string) bool {
 	subject, _, _ := strings.Cut(key, "/")
-	return slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Subject == subject && f.Cause == unplanned })
+	return slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Subject == subject && f.Cause == Unplanned })
 }

@@ -77,7 +77,7 @@ func (r *Readiness) TestPage(ctx context.Context, channels []alert.Channel, by s
 	}
 	page := alert.Message{
 		Action: alert.Trigger, Key: fmt.Sprintf("test/%d", time.Now().Unix()), At: time.Now(), Urgent: true, Test: true,
-		Summary: fmt.Sprintf("Test page from %s. Nothing is wrong; resolve it once it has reached you.", by),
+		Headline: "Test page: nothing is wrong. Resolve it once it has reached you.", Summary: fmt.Sprintf("Test page from %s.", by),
 	}
 	for i, t := range try(channels, func(_ int, channel alert.Channel) error { return channel.Send(ctx, page) }) {
 		if name := channels[i].Name(); t.err != nil {

@@ -140,7 +140,7 @@ func (r *Readiness) addDrill(last *report.Drill) {
 	if text := last.Summary(r.At); last.Passed {
 		r.Add(Pass, "drill", text, "")
 	} else {
-		r.Add(Warn, "drill", text, "See failover-monitor history "+last.Back+", mend the cause, and run another.")
+		r.Add(Warn, "drill", text, "See failover-monitor history "+last.Back+", fix the cause, and run another.")
 	}
 }
 

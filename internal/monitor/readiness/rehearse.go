@@ -157,7 +157,7 @@ func (b Bench) rehearse(ctx context.Context, run actions.Run, holds []decide.Fin
 				Baseline: baselines[owner], Kept: run.Kept[owner], Run: actions.Run{Kind: run.Kind}, Messenger: b.Messenger,
 			})
 			if err != nil {
-				plan.Findings = append(plan.Findings, actions.Finding{Cause: unplanned, Text: err.Error(), Cure: "Check the address, the credentials and their grants."})
+				plan.Findings = append(plan.Findings, actions.Finding{Cause: Unplanned, Text: err.Error(), Cure: "Check the address, the credentials and their grants."})
 			}
 			for _, lines := range [][]string{plan.Changes, plan.Facts, plan.Unproven} {
 				for j := range lines {

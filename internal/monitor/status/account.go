@@ -55,7 +55,7 @@ func Account(s snapshot.Snapshot) (State, decide.Reason, string) {
 	case !s.Looping:
 		return Held, reasonDaemonDown, "The daemon is not running, so nothing is watched. Start it with: systemctl start failover-monitor"
 	case !s.Current():
-		return Watching, reasonStarting, "Waiting for the first round."
+		return Watching, reasonStarting, "Waiting for the first round of probes."
 	case s.Seat.Unled != "":
 		return Held, decide.NoQuorum, "Nothing can move: " + s.Seat.Unled + ". " + s.Last.Own.Sentence
 	case verdict.Reason == decide.Healthy:
@@ -121,21 +121,21 @@ func latched(s snapshot.Snapshot) (State, decide.Reason, string) {
 	if sequel := s.Sequel(s.At); sequel != nil && !run.Failback() {
 		return FailedOver, decide.Latched, fmt.Sprintf("%s is active for a drill, which fails back at %s UTC.%s", active, sequel.At.UTC().Format(time.DateTime), trouble)
 	}
-	if stalled := Stalled(s); stalled != "" {
-		trouble = " " + stalled + trouble
+	if stalled, why := Stalled(s); why != "" {
+		trouble = " " + why + " Next: " + stalled.Next + trouble
 	}
 	return FailedOver, decide.Latched, fmt.Sprintf("%s is active, and the breaker is latched, so nothing moves automatically until a person resets it.%s", active, trouble)
 }
 
-// Stalled says why the sequel of a complete run has not followed, and what to do, or returns "".
-func Stalled(s snapshot.Snapshot) string {
+// Stalled words a sequel that has not followed its complete run. Why is "" if there is none.
+func Stalled(s snapshot.Snapshot) (b Brief, why string) {
 	run := s.Run
 	if run == nil || run.Errand == nil || run.Outcome != actions.Complete || s.Sequel(s.At) != nil || (run.Errand.Back && !run.Errand.Reset) {
-		return ""
+		return Brief{}, ""
 	}
-	why := strings.Join(strings.Fields(cmp.Or(run.Errand.Ended, "the monitor was not running when it was due")), " ")
+	why = strings.TrimSuffix(strings.Join(strings.Fields(cmp.Or(run.Errand.Ended, "the monitor was not running when it was due")), " "), ".")
 	if run.Errand.Back {
-		return fmt.Sprintf(`The reset did not follow: %s. To arm the monitor: failover-monitor reset --reason "..."`, strings.TrimSuffix(why, "."))
+		return Brief{run.To + " is active again, but the breaker is still latched.", "Reset it.", reset, "failback.md"}, "The reset did not follow: " + why + "."
 	}
-	return fmt.Sprintf(`The drill did not come back: %s. To bring it back: failover-monitor failback --reason "..."`, strings.TrimSuffix(why, "."))
+	return Brief{"The drill has left production at " + run.To + ".", "Fail back.", failback, "failback.md"}, "The drill did not come back: " + why + "."
 }

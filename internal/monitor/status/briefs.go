@@ -30,7 +30,7 @@ type Brief struct {
 	Runbook string
 }
 
-// Headline is the first line of a page.
+// Headline is the first line of a page. News must be one sentence.
 func (b Brief) Headline() string { return b.News + " " + b.Ask }
 
 const notMoving = "ACTIVE is down and NOT failing over: "

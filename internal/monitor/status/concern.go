@@ -192,7 +192,7 @@ func paged(urgent bool) func(snapshot.Snapshot) concern {
 			if page.Urgent != urgent || s.Moving() || (strings.HasPrefix(page.Key, "run/") && !strings.Contains(page.Key, "/undone/")) {
 				continue
 			}
-			c := concerning(Warning, cmp.Or(page.Headline, page.Summary), cmp.Or(page.Cure, check), page.RunbookName())
+			c := concerning(Warning, page.News(), cmp.Or(page.Cure, check), page.RunbookName())
 			if urgent {
 				c.severity = Critical
 			}
@@ -207,7 +207,7 @@ func wayBack(s snapshot.Snapshot) concern {
 	const unarmed = ", and nothing fails over until the breaker is reset."
 	e, active, other := s.Estate, s.Active(), s.Last.Round.Standby.Database
 	sequel, seen := s.Sequel(s.At), s.Current() && e.Rule.Database
-	switch {
+	switch stalled, why := Stalled(s); {
 	case s.Latch == nil:
 		return concern{}
 	case s.Run == nil:
@@ -216,8 +216,8 @@ func wayBack(s snapshot.Snapshot) concern {
 		return concerning(Warning, active+" is active for a drill.", "Wait: the drill fails back by itself at "+sequel.At.UTC().Format(time.DateTime)+" UTC.", "exercise.md")
 	case sequel != nil:
 		return concerning(Warning, active+" is active again.", "Wait: the breaker is about to be reset.", "failback.md")
-	case active != e.Primary && Stalled(s) != "":
-		return concerning(Warning, "The drill did not come back from "+active+".", failback, "failback.md")
+	case active != e.Primary && why != "":
+		return concern{Warning, stalled}
 	case active != e.Primary && seen && !other.Alive() && !other.Halted && !s.Last.Round.Standby.Guard.Reached:
 		return concerning(Warning, active+" has taken over"+unarmed, "Bring "+e.Primary+" back, then: "+failback, "failback.md")
 	case active != e.Primary:

@@ -2,7 +2,9 @@ package status
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
+	"strings"
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/decide"
@@ -106,6 +108,15 @@ func ApprovalOf(s snapshot.Snapshot) *Approval {
 		}
 	}
 	return a
+}
+
+// Stakes words the expected loss and the plan, on a line each.
+func (a Approval) Stakes() string {
+	var steps []string
+	for i, step := range a.Plan {
+		steps = append(steps, fmt.Sprintf("%d. %s (%s)", i+1, step.Name, step.Does))
+	}
+	return fmt.Sprintf("Expected data loss: %s.\nPlan: %s.", a.Loss, strings.Join(steps, ", "))
 }
 
 // outdated reports whether something is wrong now that a check did not see.
