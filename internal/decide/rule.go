@@ -165,7 +165,7 @@ func (v *Verdict) due(s Settings, evidence string) {
 	case s.Mode == Approve:
 		v.stop(Finding{
 			Reason: AwaitingApproval, Evidence: evidence + " The failover is waiting for approval.",
-			Cure: `To approve it: failover-monitor approve --reason "..."`,
+			Cure: `If you agree, approve it: failover-monitor approve --reason "..."`,
 		})
 	case s.Mode == Observe:
 		v.stop(Finding{Reason: ObserveOnly, Evidence: evidence + " A failover is due, but the mode is observe, which changes nothing.", Cure: override})

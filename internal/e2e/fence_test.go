@@ -285,7 +285,7 @@ func TestAReadOnlyAutoConf(t *testing.T) {
 	chmod(r.west, "400")
 	expect.Has(t, r.cli(0, "check"), "a fence at nuremberg would not be whole: ALTER SYSTEM fails")
 	chmod(r.east, "400")
-	expect.Has(t, r.cli(1, "check"), "the database at helsinki could not be fenced (made to refuse writes): ALTER SYSTEM fails", "Permission denied")
+	expect.Has(t, r.cli(1, "check"), "the database at helsinki could not be fenced: ALTER SYSTEM fails", "Permission denied")
 
 	// A daemon that has not checked finds out in the run, which waits, and leaves the primary its writes.
 	r.start()

@@ -85,6 +85,7 @@ func TestApproveMode(t *testing.T) {
 	r.ok(err)
 	slow := r.spawn(cmd)
 	r.until("the question", func() bool { return strings.Contains(slow.Output(), "Type yes") })
+	expect.Has(t, slow.Output(), "Evidence:", "HTTP 503", "Expected data loss: none", "postgres: makes nuremberg take the writes")
 	r.east.Sick.Store(false)
 	r.resolved("awaiting_approval")
 	r.east.Sick.Store(true)

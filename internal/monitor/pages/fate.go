@@ -76,7 +76,7 @@ func fateOf(replaced, unsettled bool) alert.Fate {
 
 // serving reports whether production is seen to be at rest and in order.
 func (b *book) serving() bool {
-	return b.Current() && b.Last.Healthy() && !b.Moving() && !b.Unfinished() && !b.finds(decide.CannotWrite, decide.NoLease)
+	return b.Current() && b.Last.Healthy() && !b.Moving() && !b.Unfinished() && !b.finds(decide.CannotWrite, decide.NoLease, decide.TwoWritable)
 }
 
 func (b *book) finds(reasons ...decide.Reason) bool {

@@ -93,6 +93,7 @@ func TestWhenTheTroubleOfAClosedPageIsOver(t *testing.T) {
 		"and another fails":               {phase: record.Incomplete, closed: "run/1/step/vault", want: alert.Replaced},
 		"an abort with the site down":     {change: down, closed: "run/1", want: alert.Unsettled},
 		"an abort that leaves a fence":    {change: finds(decide.CannotWrite), closed: "run/1", want: alert.Unsettled},
+		"a reset with two writable":       {change: finds(decide.TwoWritable), closed: "run/1", want: alert.Unsettled},
 		"a reset":                         {closed: "run/1", want: alert.Over},
 		"lag that becomes a break":        {change: finds(decide.ReplicationBroken), closed: "replication_lagging", want: alert.Unsettled},
 		"and is paged as one":             {closed: "replication_lagging", open: "replication_broken", want: alert.Replaced},
