@@ -132,12 +132,13 @@ func reportable(file string) error {
 		return nil
 	}
 	info, err := os.Stat(file)
-	if err == nil && info.IsDir() {
-		err = errors.New("it is a folder")
-	} else if err == nil {
-		err = unix.Access(file, unix.W_OK)
-	} else {
+	switch {
+	case err != nil:
 		err = unix.Access(filepath.Dir(file)+"/", unix.W_OK)
+	case info.IsDir():
+		err = errors.New("it is a folder")
+	default:
+		err = unix.Access(file, unix.W_OK)
 	}
 	if err != nil {
 		return &monitor.BadRequestError{Text: fmt.Sprintf("cannot write %s: %s; name another file for --report", file, err)}

@@ -243,11 +243,9 @@ func (o *Outbox) pages() []Message {
 
 func bySerial(a, b Message) int { return cmp.Compare(a.Serial, b.Serial) }
 
-// enqueue reports whether the message reached the disk.
-func (o *Outbox) enqueue(message Message) bool {
-	return o.enqueueFor(message, func(Channel) bool { return true })
-}
+func (o *Outbox) enqueue(message Message) { o.enqueueFor(message, func(Channel) bool { return true }) }
 
+// enqueueFor reports whether the message reached the disk.
 func (o *Outbox) enqueueFor(message Message, chosen func(Channel) bool) bool {
 	o.state.Serial++
 	message.Serial, message.At = o.state.Serial, time.Now()
