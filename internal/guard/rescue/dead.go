@@ -22,7 +22,7 @@ type digger struct {
 	finds map[*table]*finds
 	// wanted are those to look for in the WAL, by the record that ended them, and pages are where they were.
 	wanted map[wal.LSN]*table
-	pages  map[pageOf]map[uint16]wal.Tuple
+	pages  map[pageOf]*followed
 	// from is where to begin, once it is known.
 	from wal.LSN
 
@@ -34,6 +34,12 @@ type digger struct {
 type pageOf struct {
 	wal.File
 	page uint32
+}
+
+// followed is a page's versions by slot, which are kept until the last that is wanted has ended.
+type followed struct {
+	slots map[uint16]wal.Tuple
+	until wal.LSN
 }
 
 type finds struct {
@@ -48,7 +54,7 @@ const (
 )
 
 func newDigger(l *loss, dataDir, scratch string) *digger {
-	return &digger{loss: l, dataDir: dataDir, scratch: scratch, finds: map[*table]*finds{}, wanted: map[wal.LSN]*table{}, pages: map[pageOf]map[uint16]wal.Tuple{}}
+	return &digger{loss: l, dataDir: dataDir, scratch: scratch, finds: map[*table]*finds{}, wanted: map[wal.LSN]*table{}, pages: map[pageOf]*followed{}}
 }
 
 func (d *digger) close() {
@@ -64,7 +70,7 @@ func (d *digger) dig(ctx context.Context, t *table, r *wal.Record, c wal.Change)
 	if tuple := d.read(t, c.Old.Page()).Tuple(c.Old.Slot()); c.Ended(tuple) {
 		return d.keep(t, tuple)
 	}
-	d.wanted[r.At], d.pages[pageOf{t.file, c.Old.Page()}] = t, nil
+	d.wanted[r.At], d.pages[pageOf{t.file, c.Old.Page()}] = t, &followed{until: r.At}
 	if len(d.wanted) < mostWanted && len(d.pages) < mostPages {
 		return nil
 	}
@@ -101,36 +107,47 @@ func (d *digger) replay(ctx context.Context, to wal.LSN, pageSize int) (err erro
 	defer clear(d.wanted)
 	defer clear(d.pages)
 	if d.from == 0 {
-		if d.from, _, err = d.log.Back(ctx, d.span.From, (*wal.Record).Redo); err != nil {
+		d.from, _, err = d.log.Back(ctx, d.fork, func(r *wal.Record) (wal.LSN, bool) {
+			redo, ok := r.Redo()
+			return redo, ok && redo <= d.span.From
+		})
+		if err != nil {
 			return err
 		}
 	}
 	// What a page held before a gap says nothing of it afterwards.
 	_, _, err = d.log.Read(ctx, wal.Span{From: max(d.from, d.mended), To: to}, func(r *wal.Record) error {
 		for _, block := range r.Blocks {
-			at := pageOf{block.File, block.Page}
-			if _, followed := d.pages[at]; !followed || !block.Main {
+			f := d.pages[pageOf{block.File, block.Page}]
+			if f == nil || !block.Main {
 				continue
 			}
-			if page, has := block.Image(pageSize); has || d.pages[at] == nil {
-				d.pages[at] = map[uint16]wal.Tuple{}
+			if page, has := block.Image(pageSize); has || f.slots == nil {
+				f.slots = make(map[uint16]wal.Tuple, page.Slots())
 				for slot := range page.Slots() {
-					d.pages[at][slot+1] = page.Tuple(slot + 1)
+					f.slots[slot+1] = page.Tuple(slot + 1)
 				}
 			}
 		}
-		return r.Changes(func(c wal.Change) error {
-			old := d.pages[pageOf{c.File, c.Old.Page()}][c.Old.Slot()]
-			if page := d.pages[pageOf{c.File, c.New.Page()}]; page != nil && c.New != 0 && !c.InImage() {
-				page[c.New.Slot()] = c.Tuple(old)
-			}
-			if t := d.wanted[r.At]; t != nil && old != nil {
-				return d.keep(t, old)
-			}
-			return nil
-		})
+		return r.Changes(func(c wal.Change) error { return d.follow(r.At, c) })
 	})
 	return err
+}
+
+func (d *digger) follow(at wal.LSN, c wal.Change) error {
+	var old wal.Tuple
+	if f := d.pages[pageOf{c.File, c.Old.Page()}]; f != nil {
+		if old = f.slots[c.Old.Slot()]; at == f.until {
+			delete(d.pages, pageOf{c.File, c.Old.Page()})
+		}
+	}
+	if f := d.pages[pageOf{c.File, c.New.Page()}]; f != nil && c.New != 0 && !c.InImage() {
+		f.slots[c.New.Slot()] = c.Tuple(old)
+	}
+	if t := d.wanted[at]; t != nil && old != nil {
+		return d.keep(t, old)
+	}
+	return nil
 }
 
 func (d *digger) keep(t *table, tuple wal.Tuple) error {
