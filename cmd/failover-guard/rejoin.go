@@ -82,7 +82,7 @@ func (a *app) job(other string) (job rejoin.Job, err error) {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(100)
 	}
-	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE) // A lost terminal must not end hours of copying.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGPIPE) // A lost terminal must not end hours of copying.
 	c, err := a.locate("source", "bin_dir", "start", "unit")
 	if err != nil {
 		return job, err
@@ -105,8 +105,11 @@ func (a *app) job(other string) (job rejoin.Job, err error) {
 		job.Original = job.DataDir
 		job.DataDir, err = filepath.Abs(other)
 	}
-	job.Say = func(line string) { terminal.Wrap(os.Stdout, "", a.source.Scrubber.Clean(line)) }
-	job.Progress = progress()
+	show := progress()
+	job.Progress, job.Say = show, func(line string) {
+		show("")
+		terminal.Wrap(os.Stdout, "", a.source.Scrubber.Clean(line))
+	}
 	return job, err
 }
 
@@ -131,7 +134,9 @@ func progress() func(string) {
 			select {
 			case doing = <-latest:
 			case <-ticks:
-				fmt.Printf("  %s: %s\n", time.Since(began).Round(time.Second), doing)
+				if doing != "" {
+					fmt.Printf("  %s: %s\n", time.Since(began).Round(time.Second), doing)
+				}
 			}
 		}
 	}()

@@ -131,6 +131,22 @@ func TestAPrimaryThatIsCutOffStopsBeforeTheOtherWrites(t *testing.T) {
 	expect.Equal(t, r.life(r.west), life)
 }
 
+func TestARejoinBesideAnArmedGuard(t *testing.T) {
+	r := guarded(t, 2*time.Minute)
+	// A standby that somebody has promoted is on the later timeline, and is not production.
+	r.ok(r.west.Postgres.Exec(r.ctx, "postgres", "SELECT pg_promote()"))
+	expect.Has(t, r.guardCLI(r.east, 1, "rejoin", "--yes"), "its site has the lease", "Nothing was changed")
+	r.ok(r.Rebuild(r.ctx, r.west))
+	r.healthy()
+
+	r.order(0, "switchover", "--to", "nuremberg")
+	r.keptStopped(r.east)
+	expect.Has(t, r.guardCLI(r.east, 0, "rejoin", "--yes"), "no write that the source lacks", "nothing needs to be copied", "It streams")
+	s := r.guardStatus(r.east, "a replica", func(s guard.Status) bool { return s.Role == "replica" && s.Server == "running" })
+	expect.Equal(t, []any{s.Error, s.Stopped, s.Rescue.Transactions}, []any{"", "", int64(0)})
+	expect.Lacks(t, r.east.Guard.Output(), "killed the server", "starting the server again")
+}
+
 func TestSwitchoversWithGuards(t *testing.T) {
 	// No wait for so long a lease would end within the test.
 	r := guarded(t, 2*time.Minute)

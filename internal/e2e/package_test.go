@@ -74,13 +74,13 @@ func guardsPackages(t *testing.T, find func(string) string) {
 mkdir -p deb/etc; echo postgres:x:70:70::/:/bin/sh >deb/etc/passwd; echo postgres:x:70: >deb/etc/group; echo root:x:0:0::/:/bin/sh >>deb/etc/passwd`, dir, find("*guard*.tar.gz")))
 	expect.Has(t, dpkg(t, root, "--install", find("*guard*.deb")), "not started", "failover-guard init")
 	files := contents(t, root, "usr")
-	expect.Has(t, files, "bin/failover-guard 755", "failover-guard-start.path", "postgresql@.service.d/failover-guard.conf", "postgresql-.service.d/", "docs/guard.md")
+	expect.Has(t, files, "bin/failover-guard 755", "failover-guard-start.path", "failover-guard-rejoin.path", "grants/rejoin.sql", "postgresql@.service.d/failover-guard.conf", "postgresql-.service.d/", "docs/guard.md")
 	expect.Lacks(t, files, "bin/failover-monitor")
 	expect.Equal(t, contents(t, dir+"/make", "usr"), files)
 	expect.Equal(t, contents(t, dir+"/tar", "usr"), files)
 	expect.Has(t, output(t, exec.Command("rpm", "--dbpath", dir+"/rpm", "--query", "--list", "--package", find("*guard*.rpm"))), captures(`(?m)^(\S+)`, files)...)
 	manual := output(t, exec.Command("man", "--warnings", "--local-file", root+"/usr/share/man/man1/failover-guard.1.gz"))
-	expect.Has(t, manual, "override", "permit", "/etc/failover-guard/guard.toml")
+	expect.Has(t, manual, "override", "permit", "rejoin", "/etc/failover-guard/guard.toml")
 	expect.Lacks(t, manual, "warning:")
 
 	// Until it has had a lease, it keeps no server from starting.
@@ -94,7 +94,8 @@ mkdir -p deb/etc; echo postgres:x:70:70::/:/bin/sh >deb/etc/passwd; echo postgre
 
 	output(t, exec.Command("sh", "-ec", `sed -i "s|/usr/bin/failover-guard|$0|" "$1"*.service "$1"*/*.conf
 printf '[Service]\nExecStart=/bin/true\n' >"$1/postgresql-16.service"`, program, units))
-	verified := output(t, exec.Command("systemd-analyze", "verify", "--man=no", units+"failover-guard.service", units+"failover-guard-start.path", units+"postgresql-16.service"))
+	verified := output(t, exec.Command("systemd-analyze", "verify", "--man=no", units+"failover-guard.service", units+"failover-guard-start.path",
+		units+"failover-guard-rejoin.path", units+"failover-guard-rejoin.service", units+"postgresql-16.service"))
 	expect.Lacks(t, verified, "failover-guard")
 	output(t, exec.Command("systemd-analyze", "security", "--offline=true", "--threshold=20", units+"failover-guard.service"))
 	expect.Has(t, read(t, units+"failover-guard.service"), "\nUser=postgres\n", "\nWatchdogSec=")

@@ -8,9 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
-	"os/user"
 	"slices"
-	"strconv"
 	"syscall"
 	"time"
 
@@ -170,31 +168,9 @@ func StartServer(c *Config) error {
 	if _, err := os.Stat("/run/systemd/system"); err == nil && i >= 0 && len(c.Start) == 0 {
 		return postmaster.Run(exec.Command("systemctl", "start", "--no-block", "--", units[i]))
 	}
-	owner, err := ownerOf(c.DataDir)
+	owner, err := serverOwner(c)
 	if err != nil {
 		return err
 	}
 	return startServer(c, l.habits(), owner)
-}
-
-// ownerOf returns whom root must become to run a folder's server, or nil if we are not root.
-func ownerOf(dir string) (*syscall.Credential, error) {
-	var data syscall.Stat_t
-	if err := syscall.Stat(dir, &data); err != nil || os.Geteuid() != 0 {
-		return nil, err
-	}
-	if data.Uid == 0 {
-		return nil, fmt.Errorf("%s belongs to root, as whom PostgreSQL does not run; correct data_dir", dir)
-	}
-	owner := &syscall.Credential{Uid: data.Uid, Gid: data.Gid}
-	// Debian's server reads its key through the group ssl-cert.
-	if account, err := user.LookupId(strconv.Itoa(int(data.Uid))); err == nil {
-		groups, _ := account.GroupIds()
-		for _, group := range groups {
-			if id, err := strconv.ParseUint(group, 10, 32); err == nil {
-				owner.Groups = append(owner.Groups, uint32(id))
-			}
-		}
-	}
-	return owner, nil
 }

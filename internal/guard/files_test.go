@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"failover-monitor/internal/guard/postmaster"
+	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lease"
 	"failover-monitor/internal/scrub"
@@ -26,6 +27,11 @@ func TestTheFirstFormatsAreRead(t *testing.T) {
 	owed, err := load[debt](f, debtDocument)
 	expect.OK(t, err)
 	expect.Equal(t, *owed, debt{Primary: true, PID: 700, Habits: postmaster.Habits{Port: "5432", Log: "/var/log/postgresql/main.log"}})
+	for name, want := range map[string]wire.Rejoin{askedDocument: {}, attemptDocument: {State: wire.RejoinRunning, Lines: []string{"A line."}, Progress: "rewinding"}} {
+		stored, err := load[attempt](f, name)
+		expect.OK(t, err)
+		expect.Equal(t, *stored, attempt{"a-run", want})
+	}
 	read := func(id string, up, began time.Duration) *memo {
 		return f.readMemo(func() boot { return boot{id, up, at.Add(began)} })
 	}

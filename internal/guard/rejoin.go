@@ -3,15 +3,9 @@ package guard
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
-	"os/exec"
-	"os/user"
 	"path/filepath"
-	"slices"
-	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"failover-monitor/breaker"
@@ -40,55 +34,6 @@ func (l Local) habits() postmaster.Habits {
 		return l.debt.Habits
 	}
 	return rejoin.Habits(l.config.StateDir)
-}
-
-// BecomeOwner gives root's rights up for good, before anything that the server's owner can write is followed.
-// It first leaves a process behind that can do one thing as root: run the given command, once.
-func BecomeOwner(c *Config, command []string) (run func() error, err error) {
-	owner, err := ownerOf(c.DataDir)
-	keeper, unkept := ownerOf(c.StateDir)
-	switch {
-	case unkept != nil:
-		return nil, fmt.Errorf("%w; create the state folder for the server's owner, as in: install -d -o postgres -g postgres -m 750 %s", unkept, c.StateDir)
-	case err != nil && len(entries(c.DataDir)) == 0: // A new disk's folder is root's.
-		owner = keeper
-	case err != nil:
-		return nil, err
-	case owner.Uid != keeper.Uid:
-		return nil, fmt.Errorf("%s and %s have different owners; both must be the server's", c.DataDir, c.StateDir)
-	}
-	var complaint strings.Builder
-	helper := exec.Command("/bin/sh", append([]string{"-c", `read -r _ && exec "$@"`, "sh"}, command...)...)
-	helper.Stderr, helper.SysProcAttr = &complaint, &syscall.SysProcAttr{Setsid: true}
-	cue, err := helper.StdinPipe()
-	if err == nil {
-		err = helper.Start()
-	}
-	if err != nil {
-		return nil, err
-	}
-	groups := []int{int(owner.Gid)}
-	for _, group := range owner.Groups {
-		groups = append(groups, int(group))
-	}
-	if err := errors.Join(syscall.Setgroups(groups), syscall.Setgid(int(owner.Gid)), syscall.Setuid(int(owner.Uid))); err != nil {
-		return nil, fmt.Errorf("cannot become the server's owner: %w", err)
-	}
-	if account, err := user.LookupId(strconv.Itoa(int(owner.Uid))); err == nil {
-		_, _, _ = os.Setenv("HOME", account.HomeDir), os.Setenv("USER", account.Username), os.Setenv("LOGNAME", account.Username)
-	}
-	return func() error {
-		_, _ = cue.Write([]byte("\n"))
-		if err := helper.Wait(); err != nil {
-			return errors.New(strings.TrimPrefix(strings.TrimSpace(complaint.String()), "failover-guard: "))
-		}
-		return nil
-	}, nil
-}
-
-func entries(dir string) []os.DirEntry {
-	all, _ := os.ReadDir(dir)
-	return slices.DeleteFunc(all, func(e os.DirEntry) bool { return e.Name() == "lost+found" })
 }
 
 // attempt is a rejoin that the monitor has asked for. The daemon writes its name in one document, and the process that does it answers in another.
@@ -123,9 +68,10 @@ func (a *account) end(state string, err error) {
 func DryRun(ctx context.Context, job rejoin.Job, scrubber *scrub.Scrubber) wire.Rejoin {
 	a := account{scrubber: scrubber}
 	job.DryRun, job.Say, job.Progress = true, a.say, func(string) {}
+	job.Lacks = func(err error) { a.Unready = a.fit(err.Error(), 900) }
 	err := rejoin.Run(ctx, job)
 	if unready, ok := errors.AsType[rejoin.Unready](err); ok {
-		a.Unready = a.fit(unready.Error(), 900)
+		job.Lacks(unready)
 	}
 	a.end(wire.RejoinPlanned, err)
 	return a.Rejoin

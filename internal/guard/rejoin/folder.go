@@ -100,10 +100,10 @@ func link(target, path string) error {
 // bar keeps the server from ever starting writable.
 func (f folder) bar() error {
 	if err := os.MkdirAll(f.data, 0o700); err != nil {
-		return fmt.Errorf("%w; create the data folder for the server's owner, with mode 0700", err)
+		return err
 	}
 	defer f.changed()
-	return errors.Join(os.WriteFile(filepath.Join(f.data, signalFile), nil, 0o600), flush(f.data))
+	return errors.Join(os.WriteFile(filepath.Join(f.data, signalFile), nil, f.mode()&0o640), flush(f.data))
 }
 
 // mode is the data folder's, which tells PostgreSQL's programs whether the group may read what they write.
@@ -125,7 +125,7 @@ func (f folder) setAside(j *journal) error {
 	}
 	version, err := os.ReadFile(filepath.Join(f.data, "PG_VERSION"))
 	if err == nil {
-		err = f.mkdir(f.old())
+		err = errors.Join(f.mkdir(f.old()), f.mkdir(filepath.Join(f.old(), "pg_stat_tmp")))
 	}
 	if err == nil {
 		path := filepath.Join(f.old(), "PG_VERSION")

@@ -62,14 +62,22 @@ func (r *run) plan(ctx context.Context, unfinished *journal) (p *plan, err error
 	if err := r.source.canReplace(cluster); err != nil {
 		return nil, err
 	}
+	// Read after the local one, so that a replica is not taken to be ahead.
+	position, err := value[string](ctx, r.source, "SELECT pg_current_wal_flush_lsn()::text")
+	if r.source.position = parseLSN(position); err != nil {
+		return nil, err
+	}
 	if unfinished != nil && r.DryRun && (unfinished.intact() || unfinished.Stage == retiring || unfinished.Stage == placing) {
 		return &plan{unfinished: unfinished}, nil
 	}
 	if p.local != nil {
-		if streams, err := r.streamsAlready(ctx, p.local); streams || err != nil {
+		if streams, err := r.streamsAlready(ctx, p.local); (streams && !r.Copy) || err != nil {
 			return &plan{}, err
 		}
-		if err := errors.Join(r.refuse(p.local), r.compare(ctx, p)); err != nil {
+		if err := r.refuse(p.local); err != nil {
+			return nil, err
+		}
+		if err := r.compare(ctx, p); err != nil {
 			return nil, err
 		}
 	}
@@ -85,6 +93,9 @@ func (r *run) plan(ctx context.Context, unfinished *journal) (p *plan, err error
 		if err := r.tools.lack("pg_basebackup"); err != nil {
 			return nil, err
 		}
+	}
+	if !writable(r.DataDir) {
+		return nil, fmt.Errorf("cannot write %s; create the data folder for the server's owner, and run as that user or as root", nearest(r.DataDir))
 	}
 	return p, r.roomFor(r.needs(p))
 }
@@ -179,7 +190,7 @@ func (r *run) survey(ctx context.Context, p *plan) (err error) {
 	switch {
 	case p.tangled:
 		p.loss.Incomplete, p.loss.Reasons = true, []string{"the two servers did not part by a promotion, so it is unknown where they did"}
-	case p.local.clean && last.Of == p.snapshot(p.local) && (last.Folder == "" || exists(last.Folder)):
+	case (p.local.clean || p.local.replica) && last.Of == p.snapshot(p.local) && (last.Folder == "" || exists(last.Folder)):
 		p.loss, p.rescued = last.Summary, true
 	case p.diverged:
 		p.loss, err = rescue.Survey(ctx, r.rescueJob(p, r.DataDir))
@@ -242,11 +253,13 @@ func (r *run) describe(p *plan) {
 	if p.local != nil {
 		r.describeLoss(p)
 	}
-	switch copied := size(p.copies()); {
+	switch copied := size(p.copies(p.method)); {
 	case p.method == follow:
 		r.say("Method: nothing needs to be copied.")
 	case p.method == rewind:
-		r.say("Method: pg_rewind, which copies about %s.", copied)
+		if r.say("Method: pg_rewind, which copies about %s.", copied); !p.loss.Empty() && !p.rescued {
+			r.say("If the rescue finds what it cannot save as rows, such as a change to the schema: a base backup of about %s, with the old data kept.", size(p.copies(backup)))
+		}
 	case p.local == nil:
 		r.say("Method: a base backup of about %s, because %s.", copied, p.why)
 	default:

@@ -11,14 +11,10 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
-	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"failover-monitor/breaker"
 	"failover-monitor/internal/guard/postmaster"
-	"failover-monitor/internal/guard/rescue"
 )
 
 // privateConfig writes the configuration of a server that only the owner can reach, by a socket in a folder, and that does nothing by itself.
@@ -28,7 +24,7 @@ func (r *run) privateConfig(dir, socket string, l *local) error {
 	settings := map[string]string{
 		"listen_addresses": "", "port": "5432", "unix_socket_directories": `"` + socket + `"`, "unix_socket_permissions": "0700",
 		"autovacuum": "off", "max_logical_replication_workers": "0", "wal_keep_size": "1000TB", "max_wal_size": "1000TB", "checkpoint_timeout": "1d",
-		"allow_in_place_tablespaces": "on", "log_min_error_statement": "panic", "jit": "off",
+		"allow_in_place_tablespaces": "on", "log_min_error_statement": "panic", "jit": "off", "recovery_target_timeline": "current",
 		// pg_rewind goes by what the control file says of these, which a start overwrites.
 		"wal_log_hints": strconv.FormatBool(l.rewindable), "wal_level": l.walLevel, "track_commit_timestamp": strconv.FormatBool(l.commitTimes),
 	}
@@ -100,88 +96,6 @@ func (r *run) withPrivateServer(ctx context.Context, l *local, work func(socket 
 		err = fmt.Errorf("the old server does not shut down: %w: %s", failed, tail(log.Name()))
 	}
 	return errors.Join(err, end(context.WithoutCancel(ctx), server))
-}
-
-// end is an immediate shutdown, which unlike the others recycles no WAL.
-func end(ctx context.Context, server *postmaster.Server) error {
-	const patience = 5 * time.Second
-	began, told := time.Now(), false
-	return await(ctx, func() (bool, error) {
-		view, _ := server.Look()
-		switch {
-		case !view.Running:
-			return true, nil
-		case time.Since(began) > 12*patience:
-			return false, errors.New("the server's processes do not end, even when killed; see whether its disk answers")
-		case view.PID == 0 || time.Since(began) > patience:
-			return false, server.Signal(syscall.SIGKILL)
-		case !told:
-			told = true
-			return false, server.Quit(view)
-		}
-		return false, nil
-	})
-}
-
-func (r *run) rescueJob(p *plan, dir string) rescue.Job {
-	return rescue.Job{DataDir: dir, Timeline: p.local.history.timeline(), Fork: uint64(p.fork), Source: r.source.open, Progress: r.Progress}
-}
-
-// rescue saves the loss from the data that has been set aside, and records that. pg_rewind needs the recovery even if there is no loss.
-func (r *run) rescue(ctx context.Context, p *plan) error {
-	saving := !p.loss.Empty() && !p.rescued && !p.tangled
-	record := Rescued{At: time.Now().UTC()}
-	if saving || (p.method == rewind && !p.local.clean) {
-		// The roles are the source's too, and need not include one called postgres.
-		roles, err := ask(ctx, r.source, pgx.RowTo[string], "SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid")
-		if err != nil {
-			return err
-		}
-		err = r.withPrivateServer(ctx, p.local, func(socket string) (err error) {
-			if job := r.rescueJob(p, r.old()); saving {
-				job.Folder = unused(filepath.Join(r.StateDir, "rescue-"+record.At.Format(stampLayout)))
-				job.Connect = func(ctx context.Context, database string) (*pgconn.PgConn, error) {
-					return login(ctx, socket, database, append(roles, "postgres"))
-				}
-				p.loss, err = rescue.Run(ctx, job)
-			}
-			return err
-		})
-		if err != nil {
-			return fmt.Errorf("the rescue failed: %w", err)
-		}
-		if l, _ := readLocal(r.old()); l != nil {
-			record.Of = p.snapshot(l)
-		}
-	}
-	if r.tellRescue(p); p.rescued || (p.local.replica && !p.diverged) {
-		return nil
-	}
-	defer r.step()
-	record.Summary, p.rescued = p.loss, true
-	return breaker.Save(r.documents(), RescueDocument, record)
-}
-
-func (r *run) tellRescue(p *plan) {
-	if p.loss.Folder != "" {
-		r.say("Saved in %s: %s.", p.loss.Folder, p.loss)
-	}
-	if p.loss.Incomplete {
-		r.say("The rescue is INCOMPLETE: %s.", strings.Join(p.loss.Reasons[:min(3, len(p.loss.Reasons))], "; "))
-	}
-}
-
-// unused adds to a path until nothing is there, and clears what a rescue that was killed has left beside it.
-func unused(path string) string {
-	for _, name := range names(filepath.Dir(path)) {
-		if strings.HasPrefix(name, "rescue-") && strings.HasSuffix(name, ".partial") {
-			_ = os.RemoveAll(filepath.Join(filepath.Dir(path), name))
-		}
-	}
-	for exists(path) {
-		path += "+"
-	}
-	return path
 }
 
 func login(ctx context.Context, socket, database string, roles []string) (conn *pgconn.PgConn, err error) {

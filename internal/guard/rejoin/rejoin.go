@@ -34,6 +34,9 @@ type Job struct {
 	// Say takes a line of the account, and Progress what is going on now.
 	Say, Progress func(string)
 
+	// Lacks, if set, is told of a program that is missing, whether or not this rejoin needs it.
+	Lacks func(error)
+
 	// step is called between any two changes to the disk.
 	step func()
 }
@@ -95,10 +98,10 @@ func Run(ctx context.Context, job Job) error {
 	if err != nil {
 		return err
 	}
-	p, err := r.plan(ctx, unfinished)
-	if r.DryRun && r.tools.lack("pg_rewind", "pg_basebackup") != nil && (err != nil || p.method == leave) {
-		return errors.Join(err, r.tools.lack("pg_rewind", "pg_basebackup"))
+	if err := r.tools.lack("pg_rewind", "pg_basebackup"); err != nil && r.Lacks != nil {
+		r.Lacks(err)
 	}
+	p, err := r.plan(ctx, unfinished)
 	if err != nil {
 		return fmt.Errorf("%w. Nothing was changed", err)
 	}
@@ -109,8 +112,24 @@ func Run(ctx context.Context, job Job) error {
 		if err := r.Confirm(); err != nil {
 			return err
 		}
+		// The answer may have taken hours.
+		if p, err = r.replan(ctx, p); err != nil || p.method == leave {
+			return err
+		}
 	}
 	return r.carryOut(ctx, p)
+}
+
+func (r *run) replan(ctx context.Context, before *plan) (*plan, error) {
+	if err := r.source.read(ctx); err != nil {
+		return nil, err
+	}
+	p, err := r.plan(ctx, before.unfinished)
+	if err == nil && p.method != before.method {
+		r.say("The plan has changed.")
+		r.describe(p)
+	}
+	return p, err
 }
 
 func (r *run) carryOut(ctx context.Context, p *plan) (err error) {
@@ -125,8 +144,8 @@ func (r *run) carryOut(ctx context.Context, p *plan) (err error) {
 			return err
 		}
 		// It may have written since the plan was made.
-		if p, err = r.plan(ctx, p.unfinished); err != nil {
-			return err
+		if p, err = r.replan(ctx, p); err != nil {
+			return fmt.Errorf("%w. The server has been stopped, and starts only as a replica", err)
 		}
 	}
 	if p.method == follow {
@@ -140,74 +159,17 @@ func (r *run) carryOut(ctx context.Context, p *plan) (err error) {
 	return r.stream(ctx, p)
 }
 
-// Rescue saves the lost writes of a server that is stopped, and leaves it as it was but for its crash recovery.
-func Rescue(ctx context.Context, job Job) error {
-	r, err := begin(job)
-	if err != nil {
-		return err
-	}
-	defer r.end()
-	if r.running() && !r.DryRun {
-		return fmt.Errorf("the server in %s is running; stop it, and whatever would start it again, or give a copy of it with --data-dir. "+
-			"Use pg_ctl stop -m immediate, since any other shutdown may recycle the WAL that has the lost writes", r.DataDir)
-	}
-	if unfinished, err := r.settle(); err != nil {
-		return err
-	} else if unfinished != nil {
-		return errors.New("a rejoin is unfinished here; carry on with: failover-guard rejoin")
-	}
-	if err := r.connect(ctx); err != nil {
-		return err
-	}
-	p := &plan{}
-	if p.local, err = r.readLocal(); err == nil && p.local == nil {
-		err = fmt.Errorf("%s holds no PostgreSQL cluster; correct data_dir", r.DataDir)
-	}
-	if err == nil {
-		err = errors.Join(r.standsAlone(), r.source.canReplace(p.local.cluster))
-	}
-	if err == nil {
-		err = r.compare(ctx, p)
-	}
-	if err == nil {
-		err = r.roomFor(r.rescueNeeds(p))
-	}
-	if err != nil {
-		return err
-	}
-	if r.describeLoss(p); r.DryRun {
-		return nil
-	}
-	if p.loss.Empty() || p.rescued {
-		return r.rescue(ctx, p)
-	}
-	if err = r.setAside(newJournal(p.local.cluster)); err == nil {
-		err = r.rescue(ctx, p)
-	}
-	return errors.Join(err, r.putBack())
-}
-
-// standsAlone fails for a copy whose recovery would write to the original.
-func (r *run) standsAlone() error {
-	if r.Original == "" || r.server.Is(r.Original) {
-		return nil
-	}
-	places, err := placesOf(r.DataDir)
-	for _, at := range places {
-		if postmaster.At(at.Dir).Is(filepath.Join(r.Original, at.Link)) {
-			return fmt.Errorf("the copy shares its %s with %s; copy with cp -aL, which follows links", at.Link, r.Original)
-		}
-	}
-	return err
-}
-
 // settle brings the folder of a rejoin that broke off to the nearest state in which it is whole: as it was, or as it should be.
 // If there is none, or in a dry run, it returns the journal.
 func (r *run) settle() (*journal, error) {
 	j, err := r.readJournal()
-	switch {
-	case j == nil || r.DryRun:
+	switch whole := exists(filepath.Join(r.DataDir, dataEntries[0])); {
+	case err != nil || r.DryRun || !exists(r.work()):
 		return j, err
+	case whole && (exists(filepath.Join(r.old(), dataEntries[0])) || exists(filepath.Join(r.fresh(), dataEntries[0]))):
+		return nil, fmt.Errorf("%s has a cluster, and %s has data from a rejoin that broke off before that came; move the second away", r.DataDir, r.work())
+	case whole || j == nil:
+		return nil, r.tidy()
 	case j.Stage == retiring || j.Stage == placing:
 		r.say("Finishing a rejoin that broke off.")
 		return nil, r.finish(j)

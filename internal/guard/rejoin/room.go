@@ -2,6 +2,7 @@ package rejoin
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -83,7 +84,7 @@ func (l *layout) find(space *tablespace, dataDir, dir, major string) error {
 		l.places[known].Dropped, at = false, l.places[known]
 	case len(at.files(major)) > 0:
 		return fmt.Errorf("the source has a tablespace in %s that is new to this server, and that folder is in use here; move its contents away", at.Dir)
-	case unix.Access(nearest(at.Dir), unix.W_OK) != nil:
+	case !writable(at.Dir):
 		return fmt.Errorf("the source has a tablespace in %s that is new to this server; create that folder for the server's owner", at.Dir)
 	default:
 		l.places = append(l.places, at)
@@ -117,11 +118,11 @@ type need struct {
 const margin = 64 << 20
 
 // copies is about how much comes over the network.
-func (p *plan) copies() (total int64) {
-	for _, n := range p.dataNeeds(p.method) {
+func (p *plan) copies(m method) (total int64) {
+	for _, n := range p.dataNeeds(m) {
 		total += n.bytes
 	}
-	if p.method == rewind {
+	if m == rewind {
 		total += p.loss.Bytes
 	}
 	return total
@@ -190,6 +191,12 @@ func nearest(path string) string {
 		path = filepath.Dir(path)
 	}
 	return path
+}
+
+// writable reports whether a folder could be written or made, if only outside the sandbox that the daemon's dry run is in.
+func writable(dir string) bool {
+	err := unix.Access(nearest(dir), unix.W_OK)
+	return err == nil || errors.Is(err, unix.EROFS)
 }
 
 func device(path string) (uint64, error) {
