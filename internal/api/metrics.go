@@ -69,6 +69,9 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		out.flag("state", "1 for the current state.", s.State == state, "state", string(state))
 		out.counter("transitions", "Entries into each state.", counts.Transitions[string(state)], "state", string(state))
 	}
+	for _, severity := range []monitor.Severity{monitor.OK, monitor.Warning, monitor.Critical} {
+		out.flag("severity", "1 for the current severity.", s.Severity == severity, "severity", string(severity))
+	}
 	out.counter("rounds", "Rounds of probes completed.", counts.Rounds)
 	out.time("last_round", "When the last round ended.", s.LastRound)
 	out.gauge("interval_seconds", "The configured time between rounds.", s.IntervalSeconds)

@@ -123,9 +123,10 @@ func TestActiveSiteAndMetricsFollowAFailover(t *testing.T) {
 
 	r.rounds(1)
 	after := r.get("/metrics")
-	expect.Has(t, before, `failover_state{state="watching"} 1`, `failover_hold{reason="latched"} 0`, "failover_replication_lag_seconds")
+	expect.Has(t, before, `failover_severity{severity="critical"} 0`, `failover_state{state="watching"} 1`, `failover_hold{reason="latched"} 0`, "failover_replication_lag_seconds")
 	expect.Has(t, after, `failover_transitions_total{state="failed_over"} 1`, "failover_breaker_latched 1", `failover_site_active{site="nuremberg"} 1`,
 		`failover_step_status{status="done",step="postgres"} 1`, `failover_probe_state{probe="api",site="helsinki",state="down"} 1`)
+	expect.Has(t, after, `failover_severity{severity="ok"} 0`, `failover_severity{severity="warning"} 1`)
 	for _, metrics := range []string{before, after} {
 		promtool(t, strings.TrimPrefix(metrics, "HTTP 200\n"), "check", "metrics")
 	}

@@ -12,12 +12,13 @@ import (
 
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
 
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lab/standin"
 )
 
-var screenshots = flag.String("screenshots", "", "a folder for pictures of the page")
+var screenshots = flag.String("screenshots", "", "a folder for pictures of the dashboard")
 
 type browser struct {
 	*rig
@@ -69,6 +70,17 @@ func (b browser) click(selector string) {
 	b.do(chromedp.Click(chromedp.CSS(selector)))
 }
 
+// tabTo reaches an element as a person without a mouse does.
+func (b browser) tabTo(id string) {
+	b.t.Helper()
+	for range 40 {
+		if b.do(chromedp.KeyEvent(kb.Tab)); b.eval("document.activeElement.id") == id {
+			return
+		}
+	}
+	b.t.Fatalf("the Tab key does not reach %s", id)
+}
+
 // view checks that nothing spills sideways at a size, and returns the background's colour.
 func (b browser) view(name string, width int64, scheme string) string {
 	b.t.Helper()
@@ -77,7 +89,11 @@ func (b browser) view(name string, width int64, scheme string) string {
 	b.ok(err)
 	expect.Equal(b.t, b.eval("document.documentElement.scrollWidth <= innerWidth"), "true")
 	if *screenshots != "" {
-		picture, err := chromedp.Run(b.tab, chromedp.FullScreenshot(100))
+		shot := chromedp.FullScreenshot(100)
+		if b.eval("document.querySelector('dialog')?.open") == "true" {
+			shot = chromedp.CaptureScreenshot()
+		}
+		picture, err := chromedp.Run(b.tab, shot)
 		b.ok(err)
 		b.ok(os.WriteFile(filepath.Join(*screenshots, name+".png"), picture, 0o644))
 	}
@@ -89,8 +105,10 @@ func TestThePage(t *testing.T) {
 	b := r.browse()
 	b.shows("#state", "Watching")
 	b.shows("#sites .active", "helsinki")
-	b.shows("#facts", "Replication lag")
+	b.shows("#sites", "Replication from helsinki to nuremberg;")
+	b.shows("#facts .good", "clear")
 	b.shows("#readiness", "checks passed")
+	b.click("#not-proven")
 	b.shows("#readiness", "that the routing key is valid")
 	expect.Equal(t, b.view("watching", 1000, "light") != b.view("watching-phone", 360, "dark"), true)
 
@@ -135,12 +153,20 @@ func TestThePage(t *testing.T) {
 	b.shows("#history", "Failover from helsinki to nuremberg")
 	expect.Equal(t, b.eval("document.querySelectorAll('.strip .good').length > 3"), "true")
 	expect.Equal(t, b.eval("performance.getEntriesByType('resource').every((e) => e.name.startsWith(location.origin))"), "true")
-	b.shows("#sites .active .probe", "up")
+	b.shows("#probes .active .probe .good", "up")
 	b.view("failed-over", 1000, "dark")
+
+	// A step of hours leaves room for one of a second, and a step of seconds is drawn to scale.
+	b.eval(`import("./run.js").then((run) => { window.story = run.story })`)
+	b.until("the module", func() bool { return b.eval("typeof story") == "function" })
+	const share = `story({steps: [[0, %[1]d], [%[1]d, %[1]d + 1]].map(([from, to]) => ({name: "x", status: "done",
+		started_at: new Date(1e12 + from * 1000).toJSON(), ended_at: new Date(1e12 + to * 1000).toJSON()}))})
+		.flat().find((node) => node?.className === "steps").querySelector(".bar").style.getPropertyValue("--to")`
+	expect.Equal(t, []string{b.eval(fmt.Sprintf(share, 3*3600)), b.eval(fmt.Sprintf(share, 19))}, []string{"0.25", "0.95"})
 
 	r.stop()
 	b.shows("#lost", "Lost contact with the daemon")
-	expect.Equal(t, b.eval("[...document.querySelectorAll('#controls button')].every((b) => b.disabled)"), "true")
+	expect.Equal(t, b.eval("[...document.querySelectorAll('.action')].every((b) => b.disabled)"), "true")
 	b.view("lost", 1000, "light")
 	r.start()
 	b.until("the banner to go", func() bool { return b.eval("document.querySelector('#lost').hidden") == "true" })
