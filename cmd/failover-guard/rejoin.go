@@ -119,7 +119,11 @@ func (a *app) trigger() string {
 		return path
 	}
 	const shipped = "/run/failover-guard/start"
-	if _, err := os.Stat(filepath.Dir(shipped)); err != nil || exec.Command("systemctl", "is-active", "--quiet", "failover-guard-start.path").Run() != nil {
+	if _, err := os.Stat(filepath.Dir(shipped)); err != nil {
+		return ""
+	}
+	// The unit that made the folder also started the watch on it. Without D-Bus, only root can ask whether that has since been stopped.
+	if state, _ := exec.Command("systemctl", "is-active", "failover-guard-start.path").Output(); len(state) > 0 && string(state) != "active\n" {
 		return ""
 	}
 	return shipped
