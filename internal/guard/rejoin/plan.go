@@ -230,7 +230,7 @@ func (r *run) choose(ctx context.Context, p *plan) (method, string, error) {
 		return backup, "pg_rewind needs wal_log_hints or checksums, and this server has had neither", nil
 	case r.source.settings["full_page_writes"] != "on":
 		return backup, "pg_rewind needs full_page_writes at the source", nil
-	case r.tools.lack("pg_rewind") != nil:
+	case !r.tools.has("pg_rewind"):
 		return backup, "pg_rewind is not installed", nil
 	case p.layout.foreign != "":
 		return backup, "pg_rewind would remove " + p.layout.foreign, nil

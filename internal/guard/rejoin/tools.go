@@ -27,10 +27,15 @@ type tools struct {
 	progress func(string)
 }
 
+func (t tools) has(program string) bool {
+	_, err := exec.LookPath(filepath.Join(t.bin, program))
+	return err == nil
+}
+
 // lack fails if one of the programs is missing.
 func (t tools) lack(programs ...string) error {
 	for _, program := range programs {
-		if _, err := exec.LookPath(filepath.Join(t.bin, program)); err != nil {
+		if !t.has(program) {
 			return Unready{fmt.Errorf("%s has no %s; install it, or correct bin_dir", t.bin, program)}
 		}
 	}
