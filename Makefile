@@ -1,10 +1,11 @@
 VERSION ?= $(shell packaging/version)
+COMMIT  ?= $(shell git rev-parse --verify --quiet HEAD 2>/dev/null)
 ARCHES  ?= amd64 arm64
 DIST    ?= dist
 LINTER  := bin/golangci-lint-v2.15.0
 APIDIFF := bin/apidiff-v0.0.0-20261211212107-2c960c75c82f
 NFPM    := bin/nfpm-v2.48.0
-BUILD    = go build -ldflags "-s -w -X main.version=$(VERSION)"
+BUILD    = go build -ldflags "-s -w -X main.version=$(VERSION) -X failover-monitor/internal/build.commit=$(COMMIT)"
 SUDO     = $(if $(filter 0,$(shell id -u)),,sudo)
 export PATH := $(PATH):$(CURDIR)/bin
 # Everything but the race detector's build shares the release's flags, so the dependencies are compiled twice and no more.

@@ -52,7 +52,7 @@ func (a *app) clusterCommand(transfer *cobra.Command) *cobra.Command {
 	}
 	list.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	export := &cobra.Command{
-		Use: "export", Short: "Print the latch, the journals, the pause and the events", Args: cobra.NoArgs,
+		Use: "export", Short: "Print the breaker, the journals, the pause and the events", Args: cobra.NoArgs,
 		Long:    "Reads etcd or, for a single monitor, its own files. The export holds no secret.",
 		Example: "  failover-monitor cluster export > state.json",
 		RunE:    func(cmd *cobra.Command, _ []string) error { return a.export(cmd.Context()) },

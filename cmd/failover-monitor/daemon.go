@@ -1,17 +1,16 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
+	"net/http"
 	"os"
 	"os/signal"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -49,7 +48,7 @@ func (a *app) daemon(ctx context.Context) error {
 	options.Progress, options.ProgressEvery = manager.progress, manager.every
 	m := monitor.New(e, options)
 	defer m.Close()
-	s := &service{app: a, monitor: m, log: log}
+	s := &service{app: a, monitor: m, log: log, reloads: make(chan chan api.Reloaded)}
 	s.config.Store(c)
 	stop, err := s.listen(ctx)
 	if err != nil {
@@ -62,7 +61,7 @@ func (a *app) daemon(ctx context.Context) error {
 		log.Warn("no channel is configured, so pages go only to this log")
 	}
 	if c.Cluster != nil {
-		log.Info("a member of a cluster; only failover-monitor reset clears its latch, and rm does not",
+		log.Info("a member of a cluster; only failover-monitor reset clears its breaker, and rm does not",
 			"member", c.Cluster.Member, "voter", slices.Contains(c.Cluster.Voters, c.Cluster.Member))
 		if warning := c.Cluster.Warning(); warning != "" {
 			log.Warn(warning)
@@ -84,6 +83,8 @@ type service struct {
 	monitor *monitor.Monitor
 	log     *slog.Logger
 	config  atomic.Pointer[config.Config]
+	// reloads takes the place for the answer to one.
+	reloads chan chan api.Reloaded
 }
 
 func (s *service) listen(ctx context.Context) (stop func(), err error) {
@@ -104,7 +105,7 @@ func (s *service) listen(ctx context.Context) (stop func(), err error) {
 		token := func() string { return s.config.Load().API.Token }
 		stopTCP = api.Serve(listener, api.Handler(s.monitor, buildVersion(), api.Bearer(token)), s.log)
 	}
-	stopSocket, err := serveSocket(ctx, c, s.monitor, s.log)
+	stopSocket, err := serveRoutes(ctx, c, api.WithReload(localRoutes(s.monitor), func(path string) api.Reloaded { return s.askReload(ctx, path) }), s.log)
 	if err != nil {
 		// A disk that cannot take the socket is paged by the monitor, which must run to do so.
 		s.log.Error("the command line cannot reach this daemon", "error", err)
@@ -113,82 +114,17 @@ func (s *service) listen(ctx context.Context) (stop func(), err error) {
 	return func() { stopSocket(); stopTCP() }, nil
 }
 
+func localRoutes(m *monitor.Monitor) http.Handler { return api.Handler(m, buildVersion(), api.Local) }
+
+// serveSocket is for a command that acts in the daemon's place.
 func serveSocket(ctx context.Context, c *config.Config, m *monitor.Monitor, log *slog.Logger) (stop func(), err error) {
+	return serveRoutes(ctx, c, localRoutes(m), log)
+}
+
+func serveRoutes(ctx context.Context, c *config.Config, routes http.Handler, log *slog.Logger) (stop func(), err error) {
 	listener, err := api.ListenSocket(ctx, c.State.Dir)
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the control socket: %w", err)
 	}
-	return api.Serve(listener, api.Handler(m, buildVersion(), api.Local), log), nil
-}
-
-func (s *service) reloadOn(ctx context.Context, hangup <-chan os.Signal) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-hangup:
-		}
-		c, e, err := s.load(ctx)
-		if err == nil {
-			err = cmp.Or(needsRestart(s.config.Load(), c), strandsGuards(s.monitor.Status(), e))
-		}
-		if err != nil {
-			if ctx.Err() == nil {
-				s.monitor.RejectReload(err)
-			}
-			continue
-		}
-		if len(c.Stale) > 0 {
-			s.log.Warn("the environment hides new values in the env file; restart to use them", "variables", strings.Join(c.Stale, " "))
-		}
-		if names := s.environment.Outdated(); len(names) > 0 {
-			s.log.Warn("drivers and SDKs keep the environment of the start; restart to give them the env file's new values", "variables", strings.Join(names, " "))
-		}
-		s.config.Store(c)
-		s.monitor.Reload(e)
-	}
-}
-
-// needsRestart refuses changes to what the latch, the open pages and the listener are tied to.
-func needsRestart(old, c *config.Config) error {
-	var keys []string
-	for _, key := range []struct {
-		name    string
-		changed bool
-	}{
-		{"name", old.Name != c.Name},
-		{"primary", old.Primary != c.Primary},
-		{"standby", old.Standby != c.Standby},
-		{"[state]", old.State != c.State},
-		{"[cluster]", clusterKeys(old) != clusterKeys(c)},
-		{"api.listen", old.API.Listen != c.API.Listen},
-		{"the use of TLS", (old.API.TLS == nil) != (c.API.TLS == nil)},
-	} {
-		if key.changed {
-			keys = append(keys, key.name)
-		}
-	}
-	if len(keys) == 0 {
-		return nil
-	}
-	return fmt.Errorf("a change of %s needs a restart: systemctl restart failover-monitor", strings.Join(keys, ", "))
-}
-
-// strandsGuards refuses to forget a guard that still enforces: it would be left with one grantor, and stop a server that we promote.
-func strandsGuards(s monitor.Status, e *monitor.Estate) error {
-	for _, site := range s.Sites {
-		if site.Guard != nil && site.Guard.Enforcing && !e.Guarded() {
-			return fmt.Errorf("the guard at %s still enforces the lease; run failover-guard disarm at both sites, and reload after the next round", site.Name)
-		}
-	}
-	return nil
-}
-
-func clusterKeys(c *config.Config) string {
-	if c.Cluster == nil {
-		return ""
-	}
-	keys := *c.Cluster
-	keys.TLS = nil
-	return fmt.Sprint(keys)
+	return api.Serve(listener, routes, log), nil
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"failover-monitor/internal/build"
 	"failover-monitor/internal/config"
 	"failover-monitor/internal/monitor"
 	"failover-monitor/internal/scrub"
@@ -47,6 +48,7 @@ type app struct {
 	// parsed is true once the command line has been accepted.
 	parsed      bool
 	environment *tomlfile.Environment
+	logFormat   terminal.LogFormat
 }
 
 // gcPercent suits a heap that is mostly the SDKs' fixed tables: Go's default would hold as much again for garbage.
@@ -74,7 +76,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 		return 0
 	}
 	if !errors.Is(err, errReported) {
-		fmt.Fprintln(a.err, "failover-monitor:", err)
+		a.logFormat.Complain(a.err, a.source.Source, slog.LevelError, err.Error())
 	}
 	_, usage := errors.AsType[usageError](err)
 	_, badRequest := errors.AsType[*monitor.BadRequestError](err)
@@ -82,7 +84,8 @@ func (a *app) run(ctx context.Context, args []string) int {
 		fmt.Fprintf(a.err, "See: %s --help\n", command.CommandPath())
 		return exitUsage
 	}
-	if _, ok := errors.AsType[*tomlfile.Error](err); ok {
+	_, rejected := errors.AsType[rejectedError](err)
+	if _, invalid := errors.AsType[*tomlfile.Error](err); invalid || rejected {
 		return exitUsage
 	}
 	return exitFailed
@@ -94,18 +97,24 @@ func (a *app) rootCommand() *cobra.Command {
 		Use:   "failover-monitor",
 		Short: "Move a service to its standby site when the active one is lost",
 		Long: `With no command, failover-monitor is the daemon: it probes the active site and, when that
-site is really gone, runs the plan once and latches its breaker. It never fails back.
+site is really gone, runs the plan once and latches its breaker. It never fails back by itself.
 
 Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or configuration.`,
 		Example: `  failover-monitor check                          could we fail over right now?
   failover-monitor --dry-run --simulate-failure   what would a failover do?
   failover-monitor status                         why is it acting, or not?`,
 		Version: buildVersion(), SilenceErrors: true, SilenceUsage: true,
-		PersistentPreRun: func(*cobra.Command, []string) {
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			if !cmd.HasParent() {
+				if err := a.logFormat.Settle(a.err, a.source.Source); err != nil {
+					return err
+				}
+			}
 			a.parsed, a.environment = true, a.source.Adopt()
 			for _, warning := range a.environment.Warnings {
-				fmt.Fprintln(a.err, "failover-monitor: warning:", warning)
+				a.logFormat.Complain(a.err, a.source.Source, slog.LevelWarn, warning)
 			}
+			return nil
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			switch {
@@ -123,15 +132,20 @@ Exit status: 0 done or ready; 1 refused, failed or not ready; 2 bad usage or con
 	root.PersistentFlags().StringVar(&a.source.EnvFile, "env-file", "", "the `file` of variables (default monitor.env beside the configuration)")
 	root.Flags().BoolVar(&dryRun, "dry-run", false, "run the real loop, but change nothing, page nobody and write no state")
 	root.Flags().BoolVar(&simulate, "simulate-failure", false, "with --dry-run: feed an outage to the rule now, and print the plan")
+	a.logFormat.AddFlag(root)
 	// Declared now, so that cobra knows that these take no value when it looks for the command.
 	root.InitDefaultHelpFlag()
 	root.InitDefaultVersionFlag()
 	root.AddCommand(a.initCommand(), a.checkCommand(), a.statusCommand(), a.historyCommand())
+	validate := terminal.ValidateCommand(&a.source.Source, func() ([]string, error) { return a.source.Validate() })
+	root.AddCommand(validate, a.reloadCommand(), terminal.VersionCommand(build.Describe(version)))
 	controls, transfer := a.controlCommands()
 	root.AddCommand(append(controls, a.clusterCommand(transfer))...)
 	return root
 }
 
-func buildVersion() string { return terminal.Version(version) }
+func buildVersion() string { return build.Describe(version).Version }
 
-func (a *app) logger(level slog.Level) *slog.Logger { return terminal.Logger(a.err, level, a.scrubber) }
+func (a *app) logger(level slog.Level) *slog.Logger {
+	return a.logFormat.Logger(a.err, level, a.scrubber)
+}

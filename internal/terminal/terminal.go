@@ -1,4 +1,4 @@
-// Package terminal is how both programs print, log and ask.
+// Package terminal is how both programs print, log and ask, and the commands that they share.
 package terminal
 
 import (
@@ -11,10 +11,10 @@ import (
 	"log/slog"
 	"os"
 	"os/user"
-	"runtime/debug"
 	"strconv"
 	"strings"
 
+	"failover-monitor/internal/build"
 	"failover-monitor/internal/scrub"
 )
 
@@ -72,21 +72,10 @@ func Whoami() string {
 	return cmp.Or(os.Getenv("SUDO_USER"), name)
 }
 
-// Version is the one that the linker has set, or else the module's.
-func Version(linked string) string {
-	if info, ok := debug.ReadBuildInfo(); ok && linked == "" {
-		return info.Main.Version
-	}
-	return linked
-}
+// Version is that of this build.
+func Version(linked string) string { return build.Describe(linked).Version }
 
-// Logger writes lines of the given level and above, with no secret in them.
+// Logger writes text.
 func Logger(out io.Writer, level slog.Level, scrubber *scrub.Scrubber) *slog.Logger {
-	journald := os.Getenv("JOURNAL_STREAM") != ""
-	return slog.New(slog.NewTextHandler(out, &slog.HandlerOptions{Level: level, ReplaceAttr: func(groups []string, attr slog.Attr) slog.Attr {
-		if journald && len(groups) == 0 && attr.Key == slog.TimeKey {
-			return slog.Attr{}
-		}
-		return scrubber.Attr(groups, attr)
-	}}))
+	return LogFormat("").Logger(out, level, scrubber)
 }

@@ -55,7 +55,7 @@ type Kinds map[string]func() reflect.Value
 
 // Decode fills a struct. The caller adds its own problems to the decoder, and then asks for Err.
 func Decode[T any](f *File, into *T, kinds Kinds) *Decoder {
-	d := &Decoder{findings: findings{lines: f.lines}, expander: f.expander, source: f.source, kinds: kinds, Plain: map[string]string{}}
+	d := &Decoder{findings: findings{lines: f.lines, withoutSecrets: f.source.WithoutSecrets}, expander: f.expander, source: f.source, kinds: kinds, Plain: map[string]string{}}
 	d.structs("", f.document, reflect.ValueOf(into).Elem())
 	return d
 }

@@ -1,6 +1,7 @@
 package tomlfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -37,8 +38,9 @@ type expander struct {
 	envErr   error // why the env file was not read
 	scrubber *scrub.Scrubber
 	// vault is nil in the first pass, which finds out where Vault is.
-	vault func(mount, path, key string) (string, error)
-	stale []string
+	vault          func(mount, path, key string) (string, error)
+	stale          []string
+	withoutSecrets bool
 }
 
 func (x *expander) expand(text string) (string, error) {
@@ -46,19 +48,27 @@ func (x *expander) expand(text string) (string, error) {
 		return "", fmt.Errorf("a variable needs braces; write it as ${%s}", text[1:])
 	}
 	var out strings.Builder
-	var errs []error
+	var errs, excused []error
 	done := 0
 	for _, at := range reference.FindAllStringIndex(text, -1) {
 		out.WriteString(text[done:at[0]])
 		done = at[1]
 		value, err := x.resolve(text[at[0]:at[1]])
-		if passwordStart.MatchString(out.String()) && strings.Contains(text[done:], "@") {
+		password := passwordStart.MatchString(out.String()) && strings.Contains(text[done:], "@")
+		if password {
 			value = scrub.Escape(value)
 		}
 		out.WriteString(value)
-		errs = append(errs, err)
+		switch absent := x.withoutSecrets && err != nil && absence.MatchString(err.Error()); {
+		case absent && password: // The rest of the URL can be checked.
+		case absent, errors.Is(err, errInVault):
+			excused = append(excused, err)
+		default:
+			errs = append(errs, err)
+		}
 	}
-	return out.String() + text[done:], errors.Join(errs...)
+	// What is excused must not hide a mistake beside it.
+	return out.String() + text[done:], cmp.Or(errors.Join(errs...), errors.Join(excused...))
 }
 
 func (x *expander) resolve(ref string) (string, error) {

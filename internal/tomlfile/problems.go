@@ -3,6 +3,7 @@ package tomlfile
 import (
 	"cmp"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -60,7 +61,13 @@ type findings struct {
 	problems []Problem
 	// Unsound holds the keys whose value is not usable: faulty, or still in Vault.
 	Unsound []string
+	// Absent holds those that withoutSecrets has passed over.
+	Absent         []string
+	withoutSecrets bool
 }
+
+// absence matches a problem that is only this machine's. Drivers and SDKs open the files, and their errors arrive here as text.
+var absence = regexp.MustCompile(`the variable \w+ is (not set|empty)|no such file or directory|permission denied|executable file not found`)
 
 // Sound reports whether the value of key, and all within it, can be used.
 func (f *findings) Sound(key string) bool {
@@ -78,6 +85,12 @@ func (f *findings) Addf(key, format string, args ...any) {
 
 // Report adds a problem that leaves the key's value usable.
 func (f *findings) Report(key, text string) {
+	if f.withoutSecrets && absence.MatchString(text) {
+		if !slices.Contains(f.Absent, key) {
+			f.Absent = append(f.Absent, key)
+		}
+		return
+	}
 	line := 0
 	for at := key; line == 0 && at != ""; at = at[:max(0, strings.LastIndexAny(at, ".["))] {
 		line = f.lines[at]

@@ -27,6 +27,8 @@ type Source struct {
 	Scrubber *scrub.Scrubber
 	// Getenv is os.LookupEnv unless set.
 	Getenv func(string) (string, bool)
+	// WithoutSecrets makes a missing variable, file or program no problem. Its key is listed in Decoder.Absent, and not checked.
+	WithoutSecrets bool
 }
 
 // EnvPath is where the env file is.
@@ -81,7 +83,7 @@ func (s Source) Open() (*File, error) {
 
 func (s Source) environment() (*expander, error) {
 	dir, err := filepath.Abs(filepath.Dir(s.Path))
-	x := &expander{dir: dir, getenv: s.Getenv, envPath: s.EnvPath(), scrubber: s.Scrubber}
+	x := &expander{dir: dir, getenv: s.Getenv, envPath: s.EnvPath(), scrubber: s.Scrubber, withoutSecrets: s.WithoutSecrets}
 	if x.getenv == nil {
 		x.getenv = os.LookupEnv
 	}
@@ -97,6 +99,13 @@ func (s Source) environment() (*expander, error) {
 		x.env, err = envfile.Parse(text)
 	}
 	return x, err
+}
+
+// Variable returns one from the environment or the env file, or "".
+func (s Source) Variable(name string) string {
+	x, _ := s.environment() // Open reports it.
+	value, _ := x.variable(name, "", true)
+	return value
 }
 
 // quotedValue matches the parser's echo of a value, which may be a secret that lacks its quotes.
