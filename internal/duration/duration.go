@@ -46,7 +46,13 @@ func (f *Flag) Set(text string) error {
 	return err
 }
 
-func (f *Flag) String() string { return time.Duration(*f).String() }
+// String gives zero as the one that help does not show as a default.
+func (f *Flag) String() string {
+	if *f == 0 {
+		return "0"
+	}
+	return time.Duration(*f).String()
+}
 
 // Type implements pflag.Value.
 func (*Flag) Type() string { return "duration" }

@@ -1,9 +1,11 @@
 package e2e
 
 import (
+	"encoding/json"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -83,4 +85,33 @@ func TestHeartbeat(t *testing.T) {
 	before := beats.Load()
 	r.rounds(3)
 	expect.Equal(t, beats.Load(), before)
+}
+
+func TestTheReloadCommandTellsTheOutcome(t *testing.T) {
+	r := newRig(t)
+	expect.Has(t, r.cli(1, "reload"), "no daemon answers")
+	r.daemon = r.spawn(r.Command(r.ctx, binary, "--log-format", "json"))
+	r.healthy()
+
+	r.ok(r.Configure("failures = 3", "failure_s = 3"))
+	expect.Has(t, r.cli(2, "validate"), `did you mean "failures"?`)
+	expect.Has(t, r.cli(2, "reload"), "not reloaded", `did you mean "failures"?`)
+	r.paged("reload_rejected")
+	r.ok(r.Configure(`name    = "lab"`, `name = "other"`))
+	expect.Has(t, r.cli(1, "reload"), "a change of name needs a restart")
+
+	r.ok(r.Configure(`mode    = "auto"`, `mode = "observe"`, "[pagerduty]", "[pagerduty]\nrepeat = \"1d\""))
+	r.ok(os.WriteFile(r.Path("copy.toml"), []byte(read(t, r.Path("monitor.toml"))), 0o600))
+	expect.Has(t, r.cli(1, "reload", "--config", r.Path("copy.toml")), "the daemon reads "+r.Path("monitor.toml"))
+	r.ok(os.WriteFile(r.Path("monitor.env"), []byte(read(t, r.Path("monitor.env"))+"\nPGAPPNAME=new\n"), 0o600))
+	expect.Has(t, r.cli(0, "validate"), "is valid")
+	expect.Has(t, r.cli(0, "reload"), "Reloaded", "restart", "PGAPPNAME")
+	expect.Has(t, r.cli(0, "status", "--json"), `"mode": "observe"`)
+	r.order(0, "pause", "--for", "1d12h")
+
+	r.stop()
+	expect.Has(t, r.daemon.Output(), `"msg":"configuration reloaded"`)
+	for line := range strings.Lines(r.daemon.Output()) {
+		expect.OK(t, json.Unmarshal([]byte(line), new(map[string]any)))
+	}
 }
