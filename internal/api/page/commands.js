@@ -6,9 +6,8 @@ import { attributed, el } from "./dom.js";
 export function commands(s) {
   const other = s.sites.find((site) => !site.active);
   const to = other.name, idle = !s.executing, latched = s.breaker.latched;
-  const writes = s.sites.some((site) => site.database);
-  const lossless = writes ? " Writes pause briefly, and none is lost." : "";
-  const lossy = writes ? " Writes that have not reached it may be lost." : "";
+  const lossless = s.replication ? " Writes pause briefly, and none is lost." : "";
+  const lossy = " Writes that have not reached it may be lost.";
   const back = to === s.primary
     ? { label: `Fail back to ${to}`, effect: `${to} is rebuilt and takes production back, and ${s.standby} is put as it was.${lossless}` }
     : { label: "Finish the failback", effect: `Production stays at ${s.primary}, and ${to} is put as it was.` };
