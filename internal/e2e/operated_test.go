@@ -137,7 +137,7 @@ func TestALostOperatorIsFencedOnItsReturn(t *testing.T) {
 	expect.Equal(t, r.writable(r.east), false)
 	expect.Has(t, r.order(0, "fence"), "is fenced already")
 	r.resolved("two_writable")
-	expect.Has(t, r.cli(0, "status"), "postgres fenced")
+	expect.Has(t, r.cli(0, "status"), "fenced (no writes)")
 
 	// Its history has parted from the new primary's, and deleting it is for a person.
 	expect.Has(t, r.order(1, "failback", "--force"), "must be rebuilt", "kubectl -n databases delete clusters.postgresql.cnpg.io pg-hel")
