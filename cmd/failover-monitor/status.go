@@ -18,9 +18,9 @@ import (
 func (a *app) statusCommand() *cobra.Command {
 	var asJSON, watch bool
 	cmd := &cobra.Command{
-		Use:     "status",
-		Short:   "Say how things are, and what to do next",
-		Long:    `Asks the daemon, or reads its files if it is not running.
+		Use:   "status",
+		Short: "Say how things are, and what to do next",
+		Long: `Asks the daemon, or reads its files if it is not running.
 
 Each probe has a sign for each recent round, the newest at the right: a dot for up, X for down,
 x for down on the standby, where that is no alarm, and ? for unknown.
