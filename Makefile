@@ -1,5 +1,5 @@
-VERSION ?= $(shell packaging/version)
-COMMIT  ?= $(shell git rev-parse --verify --quiet HEAD 2>/dev/null)
+VERSION := $(or $(VERSION),$(shell packaging/version))
+COMMIT  := $(shell git rev-parse --verify --quiet HEAD 2>/dev/null)
 ARCHES  ?= amd64 arm64
 DIST    ?= dist
 LINTER  := bin/golangci-lint-v2.15.0
@@ -12,7 +12,7 @@ export PATH := $(PATH):$(CURDIR)/bin
 export CGO_ENABLED := 0
 export GOFLAGS     := $(filter-out -trimpath,$(GOFLAGS)) -trimpath
 
-.PHONY: build program package install install-guard demo quick test raced-libraries race test-systemd torture torture-guards bench soak fuzz lint api deps clean
+.PHONY: build program package install install-guard demo quick test raced-libraries race test-systemd test-install test-tutorial torture torture-guards bench soak fuzz lint api deps clean
 
 PROGRAMS := failover-monitor failover-guard
 failover-monitor := Moves a service to its standby site when the active one is lost
@@ -39,14 +39,20 @@ package/%: program $(NFPM)
 	rm -r $(DIST)/$(NAME)
 
 # Run these without sudo: they build as you, and ask for root only to copy.
-install: WHAT = failover-monitor
-install-guard: WHAT = failover-guard
-install install-guard: program
-	packaging/stage bin/staged/$(WHAT) bin/$(WHAT) bin/$(WHAT) "$($(WHAT))"
-	$(if $(DESTDIR),,$(SUDO) )env DESTDIR="$(DESTDIR)" bin/staged/$(WHAT)/install
+install: staged/failover-monitor
+install-guard: staged/failover-guard
+install install-guard:
+	$(if $(DESTDIR),,$(SUDO) )env DESTDIR="$(DESTDIR)" bin/$</install
+
+staged/%: program
+	packaging/stage bin/$@ bin/$* bin/$* "$($*)"
 
 # KEEP=1 leaves the lab up, SILENT=1 drops packets instead of refusing them, CLUSTER=1 runs three monitors, GUARD=1 two guards, and BACK=1 fails back too.
-demo: build
+demo:
+	@echo "Building the monitor, the guard and the lab. The first time, Go downloads and compiles the SDKs, which takes some minutes."
+	@$(BUILD) -v -o bin/ ./cmd/... 2>&1 | { n=0; while read -r line; do case $$line in "go: downloading"*) echo "  $$line" ;; \
+		*) [ $$((n % 50)) != 0 ] || echo "  $$n packages compiled; now $$line"; n=$$((n + 1)) ;; esac; done; }
+	@$(MAKE) --silent build # This has work left only after an error, which it shows.
 	@scripts/deps postgres $(if $(CLUSTER),etcd)
 	@bin/failover-lab demo $(if $(KEEP),--keep) $(if $(SILENT),--silent) $(if $(CLUSTER),--cluster) $(if $(GUARD),--guard) $(if $(BACK),--back)
 
@@ -86,10 +92,26 @@ torture:
 	go test -count=1 -timeout 0 -parallel 3 -v ./internal/torture -schedules $(SCHEDULES) -seed $(SEED) -program '$(PROGRAM)' $(FAILBACK:%=-failback %) >$(TORTURE_LOG); \
 		status=$$?; grep -Ev '^(=== |    --- PASS)' $(TORTURE_LOG); exit $$status
 
+NATIVE_PACKAGES := $(PROGRAMS:%=package/%/$(shell go env GOARCH))
+
 # It boots the machine's own systemd in a container, and so needs root and Debian.
-test-systemd: package/failover-monitor/$(shell go env GOARCH) package/failover-guard/$(shell go env GOARCH)
+test-systemd: $(NATIVE_PACKAGES)
 	@scripts/deps postgres systemd-nspawn
 	$(SUDO) scripts/under-systemd $(DIST)/failover-*_$(VERSION)_*.deb
+
+# A failover in that container, with both programs installed from the packages, and again from a clone of the last commit.
+test-install: $(NATIVE_PACKAGES)
+	@scripts/deps postgres systemd-nspawn
+	$(SUDO) scripts/under-systemd --failover $(DIST)/failover-*_$(VERSION)_*.deb
+	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && git clone --quiet "file://$(CURDIR)" "$$work/clone" && \
+		$(MAKE) -C "$$work/clone" install install-guard DESTDIR="$$work/tree" && \
+		"$$work/tree/usr/bin/failover-guard" version | grep -x "commit $(COMMIT)" && \
+		$(SUDO) scripts/under-systemd --failover "$$work/clone/bin/staged"
+
+# It makes three hosts of namespaces, and so needs root and Debian.
+test-tutorial: $(PROGRAMS:%=staged/%)
+	@scripts/deps postgres ip systemd-analyze
+	$(SUDO) scripts/tutorial bin/staged
 
 # It makes network namespaces, and so needs root.
 torture-guards: SCHEDULES = 200
