@@ -237,3 +237,29 @@ func TestTheStandbyIsScaledDownOnlyOnceItHasNoTraffic(t *testing.T) {
 	expect.Has(t, r.order(0, "failback", "--reset"), "nothing to put back")
 	expect.Equal(t, serving(), true)
 }
+
+func TestARejoinThatNeverEndsLeavesProductionWatchedAndPeopleInCharge(t *testing.T) {
+	r := guarded(t, longLease, brisk()...)
+	r.ok(r.east.Postgres.Set(r.ctx, "synchronous_standby_names = '*'"))
+	r.order(0, "switchover", "--to", "nuremberg")
+	failback := func(site string) {
+		r.set(lab.Refuse, site+".guard")
+		expect.Has(t, r.post("failback", r.Env["FAILOVER_TOKEN"], `{"reason": "home", "force": true, "reset": true}`), "HTTP 202")
+		r.logged("waiting for the guard at " + site)
+	}
+	failback("helsinki")
+	r.west.Sick.Store(true)
+	r.paged("latched")
+	r.west.Sick.Store(false)
+	r.resolved("latched")
+	r.order(0, "abort")
+	expect.Equal(t, r.state("failed_over").ActiveSite, "nuremberg")
+
+	r.set(lab.Open, "helsinki.guard")
+	failback("nuremberg")
+	r.order(1, "failover", "--force")
+	r.spawn(r.Command(r.ctx, binary, "resume", "--skip", "rejoin/nuremberg", "--yes", "--reason", "it is gone"))
+	r.logged("so commits would wait")
+	r.ok(r.insert(r.east))
+	expect.Equal(t, r.latched(), true)
+}
