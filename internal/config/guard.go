@@ -31,7 +31,7 @@ func (d *decoder) guards(c *Config) {
 		d.Addf("guard.token", "is missing, or shorter than %d characters; give it the token of the guards' guard.toml", listening.MinToken)
 	}
 	if len(c.Steps) > 0 && !slices.ContainsFunc(c.Steps, func(s Step) bool { return s.Kind == "postgres" }) {
-		d.Report("sites."+names[first]+".guard", `needs a step of kind = "postgres": a server that Patroni or a cloud runs can have no guard; remove it`)
+		d.Report("sites."+names[first]+".guard", `needs a step of kind = "postgres": a server that Patroni, an operator or a cloud runs can have no guard; remove it`)
 	}
 	files, err := tlsfiles.NewClient(c.Guard.CAFile, c.Guard.CertFile, c.Guard.KeyFile)
 	if err != nil {
