@@ -249,9 +249,9 @@ func TestARejoinThatNeverEndsLeavesProductionWatchedAndPeopleInCharge(t *testing
 	}
 	failback("helsinki")
 	r.west.Sick.Store(true)
-	r.paged("latched")
+	r.paged("standby_not_ready")
 	r.west.Sick.Store(false)
-	r.resolved("latched")
+	r.resolved("standby_not_ready")
 	r.order(0, "abort")
 	expect.Equal(t, r.state("failed_over").ActiveSite, "nuremberg")
 
