@@ -42,8 +42,5 @@ func (o *Outbox) Follow(pages []Message, fate func(Message) Fate) {
 	}
 }
 
-// Keep is Follow for pages whose trouble ends with them.
-func (o *Outbox) Keep(pages []Message) { o.Follow(pages, func(Message) Fate { return Over }) }
-
 // isChat reports whether people read each of a channel's messages as news.
 func isChat(channel Channel) bool { return !channel.Takes(Repeat) }

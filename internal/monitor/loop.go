@@ -133,7 +133,8 @@ func (m *Monitor) turn(change func(snapshot.Snapshot)) {
 
 	s := m.now()
 	m.leases.Follow(s)
-	m.outbox.Keep(pages.Wanted(s))
+	wanted := pages.Wanted(s)
+	m.outbox.Follow(wanted, pages.Fates(s, wanted))
 	m.seat.SharePages()
 	m.outbox.Remind(s.Estate.RepeatEvery, func(key string) bool { return pages.Repeats(s, key) })
 	m.outbox.Refresh(func(key string) bool { return pages.Ours(s, key) })

@@ -13,6 +13,7 @@ import (
 
 	"failover-monitor/actions"
 	"failover-monitor/internal/alert"
+	"failover-monitor/internal/decide"
 	"failover-monitor/internal/lab/expect"
 	"failover-monitor/internal/lab/sample"
 	"failover-monitor/internal/monitor"
@@ -136,5 +137,29 @@ func TestACertificateThatExpiresAtTheStandby(t *testing.T) {
 		expect.Has(t, m.Check(t.Context()), "Ready:false", "west, the standby: cannot tell whether this is up or down: api (x509: certificate has expired)")
 		expiry.Store(time.Now().AddDate(0, 3, 0))
 		expect.Equal(t, p.within(time.Minute), []string{"resolve certificate_expiring", "resolve standby_unknown"})
+	})
+}
+
+// chat reads each message as news.
+type chat struct{ pager }
+
+func (*chat) Takes(action alert.Action) bool {
+	return action == alert.Trigger || action == alert.Resolve
+}
+
+func TestChatIsNotToldThatAnOutageIsResolvedWhenItsPageIsReplaced(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sites, c := new(sample.Sites), &chat{pager{channel: "chat"}}
+		e := sites.Estate()
+		e.Channels, e.Rule.Mode = []alert.Channel{c}, decide.Approve
+		m := run(t, e, nil, func(string) {})
+		time.Sleep(time.Second)
+		sites.EastDown.Store(true)
+		expect.Equal(t, c.within(2*time.Minute), []string{"trigger awaiting_approval"})
+		_, err := m.Do(t.Context(), monitor.Request{Command: "pause", For: "1h", Reason: "test"})
+		expect.OK(t, err)
+		expect.Equal(t, c.within(time.Minute), []string{"trigger paused"})
+		sites.EastDown.Store(false)
+		expect.Equal(t, c.within(time.Minute), []string{"resolve paused"})
 	})
 }

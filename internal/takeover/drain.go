@@ -60,7 +60,7 @@ func (s step) drain(ctx context.Context, move actions.Move, target *pg.Session, 
 func (s step) fence(ctx context.Context, move actions.Move) (pg.State, uint64, error) {
 	state, position, err := s.sites[move.From].fence(ctx)
 	if err == nil {
-		move.Note(actions.Note{Text: "fenced the old primary at " + move.From})
+		move.Note(actions.Note{Text: "fenced the old primary at " + move.From + ", so it takes no writes"})
 	}
 	return state, position, err
 }

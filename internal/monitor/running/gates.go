@@ -112,7 +112,7 @@ func PersonGate(host snapshot.Host, last observe.Judged) actions.Gate {
 			return actions.Clearance{Drop: run.From + " is healthy again"}
 		}
 		if holds := orders.Unforced(e, run, last); len(holds) > 0 {
-			return actions.Clearance{Drop: fmt.Sprintf("the hold %s now stands: %s", holds[0].Reason, holds[0].Evidence)}
+			return actions.Clearance{Drop: fmt.Sprintf("it is now held, by %s: %s", holds[0].Reason, holds[0].Evidence)}
 		}
 		return actions.Clearance{Evidence: new(last.Evidence(e, run))}
 	}

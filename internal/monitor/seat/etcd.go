@@ -168,7 +168,7 @@ func (s *etcd) Active(ctx context.Context, e *estate.Estate, believed string) (s
 		return believed, err
 	}
 	if s.mirror.pending() {
-		return believed, errors.New("a member has a latch that the cluster has yet to take over")
+		return believed, errors.New("a member's breaker is latched, and the cluster has yet to take that over")
 	}
 	return record.Read(s.Store(), e).ActiveIn(e), nil
 }

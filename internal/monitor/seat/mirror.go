@@ -101,7 +101,7 @@ func (m *mirror) adopt(view cluster.View, active string) {
 		if err == nil {
 			err = m.store.Update(latch)
 		}
-		m.log.Warn("taking over a member's latch", "member", member.Name, "run", latch.Run, "error", err)
+		m.log.Warn("taking over a member's latched breaker", "member", member.Name, "run", latch.Run, "error", err)
 	}
 }
 
