@@ -64,7 +64,9 @@ func TestDocsLeadToThingsThatExist(t *testing.T) {
 			expect.Has(t, tests.String(), test+"(")
 		}
 		for _, scenario := range captures("`([a-z-]+\\.txt)`", text) {
-			leadsSomewhere(t, repository+"/testdata/scenarios", scenario)
+			if scenario != "report.txt" { // That is a rescue's.
+				leadsSomewhere(t, repository+"/testdata/scenarios", scenario)
+			}
 		}
 	}
 }
