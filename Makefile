@@ -76,6 +76,7 @@ test: deps
 	for major in 16 18; do scripts/with-postgres $$major go test -count=1 -parallel 3 -run '$(ON_EACH_RELEASE)' ./internal/e2e || exit; done
 	$(MAKE) torture SCHEDULES=40
 	$(MAKE) torture-guards SCHEDULES=8
+	$(MAKE) test-tutorial
 	CGO_ENABLED=1 go test -race -count=1 $(RACED)
 	CGO_ENABLED=1 go test -race -count=1 ./internal/simulation -run '^TestSimulation' -schedules 200
 

@@ -10,10 +10,12 @@ import (
 
 	"failover-monitor/internal/guard"
 	"failover-monitor/internal/guard/wire"
-	"failover-monitor/internal/terminal"
 )
 
 func (a *app) daemon(ctx context.Context) error {
+	if err := a.logFormat.Settle(os.Stderr, a.source); err != nil {
+		return usageError{err}
+	}
 	c, err := guard.Load(a.source)
 	if err != nil {
 		return err
@@ -23,7 +25,7 @@ func (a *app) daemon(ctx context.Context) error {
 	limit, _ := daemon.SdWatchdogEnabled(false)
 	var fed time.Time
 	return guard.Run(ctx, c, guard.Options{
-		Version: terminal.Version(version), Log: terminal.Logger(os.Stderr, slog.LevelInfo, a.source.Scrubber), Trigger: os.Getenv(triggerVariable),
+		Version: buildVersion(), Log: a.logFormat.Logger(os.Stderr, slog.LevelInfo, a.source.Scrubber), Trigger: os.Getenv(triggerVariable),
 		Arguments: a.arguments(),
 		Ready:     func() { notify(daemon.SdNotifyReady) },
 		Progress: func(r wire.Report) {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"failover-monitor/internal/build"
 	"failover-monitor/internal/guard"
 	"failover-monitor/internal/scrub"
 	"failover-monitor/internal/terminal"
@@ -40,7 +42,8 @@ type usageError struct{ error }
 type app struct {
 	source tomlfile.Source
 	// parsed is true once the command line has been accepted.
-	parsed bool
+	parsed    bool
+	logFormat terminal.LogFormat
 }
 
 // gcPercent keeps a small heap small: Go's default lets garbage grow to 4 MB first.
@@ -62,7 +65,7 @@ func (a *app) run(ctx context.Context) int {
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintln(os.Stderr, "failover-guard:", err)
+	a.logFormat.Complain(os.Stderr, a.source, slog.LevelError, err.Error())
 	if _, usage := errors.AsType[usageError](err); usage || !a.parsed {
 		fmt.Fprintf(os.Stderr, "See: %s --help\n", command.CommandPath())
 		return exitUsage
@@ -84,16 +87,18 @@ Exit status: 0 done or permitted; 1 refused or failed; 2 bad usage or configurat
 		Example: `  failover-guard status              role, lease, grantors, and why the server is stopped
   failover-guard override --for 1h   let a sole survivor write
   failover-guard rejoin              save the lost writes, and become a replica of the other site`,
-		Version: terminal.Version(version), SilenceErrors: true, SilenceUsage: true,
+		Version: buildVersion(), SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRun: func(*cobra.Command, []string) { a.parsed = true },
 		RunE:             func(cmd *cobra.Command, _ []string) error { return a.daemon(cmd.Context()) },
 	}
 	root.PersistentFlags().StringVar(&a.source.Path, "config", defaultConfig, "the configuration `file`")
 	root.PersistentFlags().StringVar(&a.source.EnvFile, "env-file", "", "the `file` of variables (default guard.env beside the configuration)")
+	a.logFormat.AddFlag(root)
 	root.InitDefaultHelpFlag()
 	root.InitDefaultVersionFlag()
 	root.AddCommand(a.initCommand(), a.statusCommand(), a.permitCommand(), a.overrideCommand(), a.disarmCommand(), a.startCommand(),
-		a.rejoinCommand(), a.rescueCommand())
+		a.rejoinCommand(), a.rescueCommand(), terminal.VersionCommand(build.Describe(version)),
+		terminal.ValidateCommand(&a.source, func() ([]string, error) { return guard.Validate(a.source) }))
 	return root
 }
 
@@ -116,5 +121,7 @@ func (a *app) open() (guard.Local, error) {
 	if err != nil {
 		return guard.Local{}, err
 	}
-	return guard.Open(c, terminal.Version(version))
+	return guard.Open(c, buildVersion())
 }
+
+func buildVersion() string { return build.Describe(version).Version }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"failover-monitor/internal/duration"
 	"failover-monitor/internal/guard"
 )
 
@@ -33,7 +34,7 @@ The packages run this before PostgreSQL's unit. Put it first in any other script
 			return guard.Permit(cmd.Context(), c, wait)
 		},
 	}
-	cmd.Flags().DurationVar(&wait, "wait", 0, "how long to wait for a lease that may come, as after a boot")
+	cmd.Flags().Var((*duration.Flag)(&wait), "wait", "how long to wait for a lease that may come, as after a boot")
 	cmd.Flags().StringVar(&unit, "unit", "", "the systemd `unit` that is starting; that of another cluster on this machine is let through")
 	return cmd
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"failover-monitor/internal/duration"
 	"failover-monitor/internal/guard"
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/terminal"
@@ -29,7 +30,7 @@ primary is seen running. It ends when its time is up, when the guard hears that 
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !cmd.Flags().Changed("for") || length < 0 || length > longestOverride {
-				return usageError{fmt.Errorf("say for how long, as in --for 1h; at most %.0fh, and 0 ends an override", longestOverride.Hours())}
+				return usageError{fmt.Errorf("say for how long, as in --for 1h; at most %.0fd, and 0 ends an override", longestOverride.Hours()/24)}
 			}
 			local, err := a.open()
 			if err != nil {
@@ -38,7 +39,7 @@ primary is seen running. It ends when its time is up, when the guard hears that 
 			return override(cmd.Context(), local, length, yes)
 		},
 	}
-	cmd.Flags().DurationVar(&length, "for", 0, "how long, such as 30m or 2h")
+	cmd.Flags().Var((*duration.Flag)(&length), "for", "how long, such as 30m, 2h or 1d")
 	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
 	return cmd
 }

@@ -37,15 +37,16 @@ func TestTheUnit(t *testing.T) {
 	unit := read(t, unitPath)
 	expect.Has(t, unit, "\nType=notify\n", "\nRestart=always\n", "\nUser=monitor\n", "\nWatchdogSec=", "/etc/failover/monitor.env\n", "\nStartLimitIntervalSec=0\n", "\nKillMode=mixed\n")
 
-	// A reload needs no program but the shell.
+	// A daemon that has no socket, as while it waits for Vault, is still told to reload.
 	service := exec.CommandContext(t.Context(), "sleep", "60")
 	expect.OK(t, service.Start())
-	script := strings.ReplaceAll(captures(`ExecReload=/bin/sh -c '(.*)'`, unit)[0], "${MAINPID}", strconv.Itoa(service.Process.Pid))
-	output(t, &exec.Cmd{Path: "/bin/sh", Args: []string{"sh", "-c", script}, Env: []string{"PATH=/absent"}})
+	reload := exec.Command(binary, captures(`ExecReload=/usr/bin/failover-monitor (.*)`, unit)[0], "--config", t.TempDir()+"/absent.toml")
+	reload.Env = []string{"MAINPID=" + strconv.Itoa(service.Process.Pid)}
+	expect.Has(t, reload.Run(), "exit status 1")
 	expect.Has(t, service.Wait(), "hangup")
 
 	path := filepath.Join(t.TempDir(), "failover-monitor.service")
-	expect.OK(t, os.WriteFile(path, []byte(strings.Replace(unit, "/usr/bin/failover-monitor", binary, 1)), 0o644))
+	expect.OK(t, os.WriteFile(path, []byte(strings.ReplaceAll(unit, "/usr/bin/failover-monitor", binary)), 0o644))
 	expect.Lacks(t, output(t, exec.Command("systemd-analyze", "verify", path)), "failover-monitor.service")
 	// The threshold is in tenths, and a higher exposure fails the command.
 	expect.Has(t, output(t, exec.Command("systemd-analyze", "security", "--offline=true", "--threshold=20", path)), "Overall exposure level")

@@ -8,14 +8,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"os/user"
 	"strconv"
 	"strings"
-
-	"failover-monitor/internal/build"
-	"failover-monitor/internal/scrub"
 )
 
 const lineWidth = 100
@@ -70,12 +66,4 @@ func Whoami() string {
 		name = current.Username
 	}
 	return cmp.Or(os.Getenv("SUDO_USER"), name)
-}
-
-// Version is that of this build.
-func Version(linked string) string { return build.Describe(linked).Version }
-
-// Logger writes text.
-func Logger(out io.Writer, level slog.Level, scrubber *scrub.Scrubber) *slog.Logger {
-	return LogFormat("").Logger(out, level, scrubber)
 }
