@@ -56,7 +56,7 @@ func withStage(ctx context.Context, binary string, clustered, guarded bool, stor
 	}
 	for _, m := range s.monitors {
 		if _, err = m.AwaitStatus(ctx, "healthy"); err == nil {
-			fmt.Printf("%s: http://%s/\n", strings.TrimSpace("The page of the monitor "+m.Member), m.Listen)
+			fmt.Printf("%s: http://%s/\n", strings.TrimSpace("The dashboard of the monitor "+m.Member), m.Listen)
 		}
 	}
 	if err == nil && guarded {

@@ -53,7 +53,7 @@ func rootCommand() *cobra.Command {
 					return s.wayBack(cmd.Context(), binary)
 				}
 				if err == nil {
-					fmt.Println("To go on through the way back: make demo BACK=1. To break it yourself and use the page: make demo KEEP=1")
+					fmt.Println("To go on through the way back: make demo BACK=1. To break it yourself and use the dashboard: make demo KEEP=1")
 				}
 				return err
 			})

@@ -35,7 +35,7 @@ func (s *stage) playground(ctx context.Context, self, binary string) error {
 		return err
 	}
 	defer listener.Close()
-	fmt.Printf(`The lab stays up until Ctrl-C. The token for the page's controls is %s
+	fmt.Printf(`The lab stays up until Ctrl-C. The token for the dashboard's commands is %s
 
 In another terminal:
   lab() { %s do %s "$@"; }

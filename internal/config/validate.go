@@ -140,7 +140,7 @@ func (d *decoder) probes(name string, site *Site) {
 		if names[p.Name] {
 			d.Addf(tomlfile.Child(key, "name"), "another probe of %s has this name; rename one", name)
 		} else if twin := targets[p.ID]; twin != "" {
-			d.Addf(key, "is the same as the probe %s, so one could not corroborate the other; probe something else", twin)
+			d.Addf(key, "is the same as the probe %s, so one could not confirm the other; probe something else", twin)
 		}
 		names[p.Name], targets[p.ID] = true, p.Name
 		if p.Trigger {

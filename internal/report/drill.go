@@ -1,7 +1,6 @@
 package report
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -36,10 +35,10 @@ func DrillOf(out, back actions.Run, targets Targets) Drill {
 	}
 }
 
-// drillLoss takes the word of a service that promises a lossless switchover.
+// drillLoss is none unless a step has said otherwise. What a guard counts after a switchover is commits that the fence kept from being acknowledged.
 func drillLoss(run actions.Run) *time.Duration {
 	if beyond(run) == "" {
-		return cmp.Or(lost(run), new(time.Duration))
+		return new(time.Duration)
 	}
 	return lost(run)
 }

@@ -72,9 +72,14 @@ func (c *Crew) Start(s snapshot.Snapshot) {
 	if failures := last.Verdict.Failures; s.Latch == nil && failures > 0 && failures+1 == e.Rule.Failures {
 		c.Go(func(ctx context.Context) { logInAhead(ctx, e, last.Round) })
 	}
-	if !s.Seat.Leads || s.Steering || last.Round.Start.Before(s.Settled) {
-		return
+	if s.Seat.Leads && !s.Steering && !last.Round.Start.Before(s.Settled) {
+		c.startLeaders(s, every)
 	}
+}
+
+// startLeaders begins the chores that only the leader does, once the sites are at rest.
+func (c *Crew) startLeaders(s snapshot.Snapshot, every func(time.Duration, string, func(context.Context))) {
+	e, last := s.Estate, s.Last
 	if e.FenceOnReturn && (last.Round.Left || (!s.Executing && e.Rule.Mode != decide.Observe)) && last.StrayWriter() {
 		every(0, "fence", func(ctx context.Context) { c.fence(ctx, last.Round.Standby.Name) })
 	}
