@@ -84,6 +84,7 @@ linters:
             - failover-monitor/internal/alert
             - failover-monitor/internal/cluster
             - failover-monitor/internal/decide
+            - failover-monitor/internal/duration
             - failover-monitor/internal/report
             - failover-monitor/internal/monitor/estate
             - failover-monitor/internal/monitor/observe

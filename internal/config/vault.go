@@ -3,7 +3,6 @@ package config
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"failover-monitor/internal/remote"
@@ -22,21 +21,11 @@ type VaultError struct {
 
 func (e *VaultError) Error() string { return "cannot read the ${vault:...} secrets: " + e.cause }
 
-// login tries the standby's Vault before the primary's: it is the one expected to survive.
+// login tries each Vault in turn.
 func login(ctx context.Context, c *Config, d *decoder) (vaultclient.Session, error) {
-	role, addresses := c.Secrets.Role, c.Secrets.Vaults
-	for _, step := range c.Steps {
-		if holder, ok := step.Settings.(interface{ AppRole() vaultclient.Role }); ok && role.RoleID == "" {
-			role = holder.AppRole()
-		}
-	}
-	if len(addresses) == 0 {
-		addresses = []string{c.Sites[c.Standby].Vault, c.Sites[c.Primary].Vault}
-	}
-	addresses = slices.Compact(slices.DeleteFunc(slices.Clone(addresses), func(a string) bool { return a == "" }))
+	role, addresses := vaultAccess(c)
 	if len(addresses) == 0 || role.RoleID == "" || role.SecretID == "" {
-		d.Report(d.InVault[0], "a ${vault:...} reference needs a Vault and an AppRole that do not come from Vault themselves; "+
-			"set vaults, role_id and secret_id in [secrets]")
+		d.Report(d.InVault[0], noVaultAccess)
 		return vaultclient.Session{}, errors.New("no way to reach Vault")
 	}
 	var errs []error

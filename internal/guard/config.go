@@ -2,13 +2,11 @@ package guard
 
 import (
 	"crypto/tls"
-	"strings"
 	"time"
 
 	"failover-monitor/internal/guard/wire"
 	"failover-monitor/internal/lease"
 	"failover-monitor/internal/listening"
-	"failover-monitor/internal/pgurl"
 	"failover-monitor/internal/tlsfiles"
 	"failover-monitor/internal/tomlfile"
 )
@@ -49,18 +47,7 @@ func Load(source tomlfile.Source) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Config{}
-	d := tomlfile.Decode(file, c, nil)
-	for _, key := range d.InVault {
-		d.Report(key, "a guard must start when no Vault can be reached, so it takes no ${vault:...}; have an agent write the value to a file, and use ${file:PATH}")
-	}
-	if c.validate(d); c.Unit != "" && !strings.HasSuffix(c.Unit, ".service") {
-		c.Unit += ".service"
-	}
-	c.Source = pgurl.Anchor(c.Source, d.Dir())
-	for _, secret := range pgurl.Secrets(c.Source) {
-		source.Scrubber.Add(secret)
-	}
+	c, d := decode(source, file)
 	return c, d.Err()
 }
 
