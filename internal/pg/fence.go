@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"failover-monitor/internal/fencemark"
 )
 
 // others selects the client sessions that are not the monitor's, as a, with their roles, as r.
@@ -91,10 +93,10 @@ func (s State) fenceStatements() ([]string, error) {
 	}
 	var statements []string
 	if !s.has(syncNames) && s.fixed(syncNames) == "" {
-		statements = append(statements, restore(syncNames, new(`"`+barrierMark+record{own: s.altered(syncNames), readOnly: before}.String()+`"`)))
+		statements = append(statements, restore(syncNames, new(`"`+fencemark.Barrier+fencemark.Record{Own: s.altered(syncNames), ReadOnly: before}.String()+`"`)))
 	}
 	if !s.has(preload) && s.fixed(preload) == "" {
-		statements = append(statements, restore(preload, new(lockMark+record{own: s.altered(preload), readOnly: before}.String())))
+		statements = append(statements, restore(preload, new(fencemark.Lock+fencemark.Record{Own: s.altered(preload), ReadOnly: before}.String())))
 	}
 	if len(records)+len(statements) == 0 {
 		return nil, errors.New(s.Unfenceable)

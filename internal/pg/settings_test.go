@@ -3,6 +3,7 @@ package pg
 import (
 	"testing"
 
+	"failover-monitor/internal/fencemark"
 	"failover-monitor/internal/lab/expect"
 )
 
@@ -16,12 +17,12 @@ func TestWhichReplicasSatisfySynchronousStandbyNames(t *testing.T) {
 }
 
 func TestARecordReadsBackAsItWasWritten(t *testing.T) {
-	for _, r := range []record{{}, {own: new("")}, {own: new(`ANY 1 ("it's")`), readOnly: "off"}, {readOnly: "unset"}} {
-		again, err := parseRecord(r.String())
+	for _, r := range []fencemark.Record{{}, {Own: new("")}, {Own: new(`ANY 1 ("it's")`), ReadOnly: "off"}, {ReadOnly: "unset"}} {
+		again, err := fencemark.Parse(r.String())
 		expect.OK(t, err)
 		expect.Equal(t, again, r)
 	}
-	_, err := parseRecord("v2_was_edited")
+	_, err := fencemark.Parse("v2_was_edited")
 	expect.Has(t, err, "lift it by hand")
 }
 

@@ -25,10 +25,10 @@ func (s *Session) Unfence(ctx context.Context) (bool, error) {
 		statements = append(statements, restore(readOnly, &before))
 	}
 	for _, name := range []string{preload, syncNames} {
-		if r, marked := records[name]; marked && r.first {
+		if r, marked := records[name]; marked && r.First {
 			statements = append(statements, restore(name, nil))
 		} else if marked {
-			statements = append(statements, restore(name, r.own))
+			statements = append(statements, restore(name, r.Own))
 		}
 	}
 	s.lock = ""
@@ -36,8 +36,8 @@ func (s *Session) Unfence(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	// Format 1 does not say where the value came from. If the other files do not give it, it was in this one.
-	if r := records[syncNames]; r.first && state.SyncNames != *r.own {
-		if state, err = s.configure(ctx, restore(syncNames, r.own)); err != nil {
+	if r := records[syncNames]; r.First && state.SyncNames != *r.Own {
+		if state, err = s.configure(ctx, restore(syncNames, r.Own)); err != nil {
 			return false, err
 		}
 	}
