@@ -51,7 +51,8 @@ func TestInitStartsFromEachExample(t *testing.T) {
 		expect.Has(t, completions, name+"\t")
 		expect.Has(t, run(2, "init", "--example", name[1:], "--config", dir+"/monitor.toml"), "no example", name)
 		run(0, "init", "--example", name, "--config", dir+"/monitor.toml")
-		expect.Has(t, read(t, dir+"/monitor.toml"), example[strings.Index(example, "[sites."):])
+		_, sites, _ := strings.Cut(example, "[sites.")
+		expect.Has(t, read(t, dir+"/monitor.toml"), "[sites."+sites)
 
 		// It names hosts that are not ours, so a bad line keeps it from running.
 		expect.OK(t, os.WriteFile(dir+"/monitor.toml", []byte("stop = 1\n"+read(t, dir+"/monitor.toml")), 0o600))

@@ -153,7 +153,7 @@ func (w *world) status() monitor.Status {
 }
 
 // order runs a command as an operator does. The daemon carries on a run that it stops following.
-func (w *world) order(args ...string) (text string) { return w.orderWithin(20*time.Second, args...) }
+func (w *world) order(args ...string) { w.orderWithin(20*time.Second, args...) }
 
 func (w *world) orderWithin(limit time.Duration, args ...string) (text string) {
 	ctx, cancel := context.WithTimeout(w.ctx, limit)
