@@ -36,6 +36,9 @@ func (r *run) prepareToFollow(ctx context.Context, p *plan) error {
 	return nil
 }
 
+// recoveryTargets, if a restore from a backup has left one, would end the recovery or keep it from the source's timeline.
+var recoveryTargets = []string{"recovery_target", "recovery_target_lsn", "recovery_target_name", "recovery_target_time", "recovery_target_xid", "recovery_target_timeline"}
+
 // configure points the stopped server at the source, and lifts the fence.
 func (r *run) configure(i identity) error {
 	a, err := readAltered(r.DataDir)
@@ -67,8 +70,7 @@ func (r *run) configure(i identity) error {
 			r.say("Raised %s from %d to %s, since a replica cannot run with less than its primary.", name, has, a.get(name))
 		}
 	}
-	// What a restore from a backup has left in the configuration would end the recovery, or keep it from the source's timeline.
-	for _, name := range []string{"recovery_target", "recovery_target_lsn", "recovery_target_name", "recovery_target_time", "recovery_target_xid", "recovery_target_timeline"} {
+	for _, name := range recoveryTargets {
 		want := map[string]string{"recovery_target_timeline": "latest"}[name]
 		if has, err := r.tools.setting(name); err == nil && has != want {
 			a.set(name, &want)

@@ -24,7 +24,7 @@ func (r *run) privateConfig(dir, socket string, l *local) error {
 	settings := map[string]string{
 		"listen_addresses": "", "port": "5432", "unix_socket_directories": `"` + socket + `"`, "unix_socket_permissions": "0700",
 		"autovacuum": "off", "max_logical_replication_workers": "0", "wal_keep_size": "1000TB", "max_wal_size": "1000TB", "checkpoint_timeout": "1d",
-		"allow_in_place_tablespaces": "on", "log_min_error_statement": "panic", "jit": "off", "recovery_target_timeline": "current",
+		"allow_in_place_tablespaces": "on", "log_min_error_statement": "panic", "jit": "off", "recovery_target_timeline": "current", "recovery_init_sync_method": "syncfs",
 		// pg_rewind goes by what the control file says of these, which a start overwrites.
 		"wal_log_hints": strconv.FormatBool(l.rewindable), "wal_level": l.walLevel, "track_commit_timestamp": strconv.FormatBool(l.commitTimes),
 	}

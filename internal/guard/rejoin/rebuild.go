@@ -130,6 +130,7 @@ func (r *run) makePlaces(j *journal) error {
 
 // backUp takes a base backup beside the old data.
 func (r *run) backUp(ctx context.Context, p *plan, j *journal) error {
+	r.tools.ahead = nil
 	needs := p.dataNeeds(backup)
 	if err := errors.Join(r.tools.lack("pg_basebackup"), r.advance(j, copying), r.dropCopy(j), r.makePlaces(j)); err != nil {
 		return err

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"failover-monitor/breaker"
 	"failover-monitor/internal/guard/postmaster"
@@ -147,6 +148,9 @@ func (r *run) carryOut(ctx context.Context, p *plan) (err error) {
 		if p, err = r.replan(ctx, p); err != nil {
 			return fmt.Errorf("%w. The server has been stopped, and starts only as a replica", err)
 		}
+	}
+	if p.method == rewind { // A base backup may bring the configuration, and takes long enough for it to change.
+		defer r.tools.readAhead(slices.Concat([]string{"restore_command", "primary_conninfo", "primary_slot_name", "cluster_name"}, limits, recoveryTargets))()
 	}
 	if p.method == follow {
 		err = r.prepareToFollow(ctx, p)

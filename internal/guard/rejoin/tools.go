@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -25,6 +26,8 @@ type tools struct {
 	// scratch is emptied before and after each run. Only the owner may enter it.
 	scratch  string
 	progress func(string)
+	// ahead has the settings that are being read before they are needed.
+	ahead map[string]func() (string, error)
 }
 
 func (t tools) has(program string) bool {
@@ -73,8 +76,27 @@ func (t tools) endStrays() {
 	}
 }
 
+// readAhead reads settings while other work goes on, since each takes a run of the program postgres. The returned function waits for that.
+func (t *tools) readAhead(settings []string) (wait func()) {
+	plain, ahead := *t, map[string]func() (string, error){}
+	for _, name := range settings {
+		ahead[name] = sync.OnceValues(func() (string, error) { return plain.setting(name) })
+	}
+	var reading sync.WaitGroup
+	reading.Go(func() {
+		for _, name := range settings {
+			_, _ = ahead[name]() // Whoever asks gets the error.
+		}
+	})
+	t.ahead = ahead
+	return reading.Wait
+}
+
 // setting returns the value that the server's configuration gives, in the setting's own unit.
 func (t tools) setting(name string) (string, error) {
+	if read := t.ahead[name]; read != nil {
+		return read()
+	}
 	cmd := t.command(append([]string{"postgres", "-C", name}, t.server.Options()...)...)
 	var complaint strings.Builder
 	cmd.Stderr = &complaint
