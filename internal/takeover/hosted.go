@@ -95,7 +95,7 @@ type rejoinHosted struct {
 func (r rejoinHosted) Plan(ctx context.Context, move actions.Move) (actions.Plan, error) {
 	plan, err := r.rejoin.Plan(ctx, move)
 	if len(plan.Findings) > 0 {
-		plan.Findings = []actions.Finding{failure("by-hand", r.host.Rebuild(ctx, move.To), "the database at %s does not stream from %s", move.To, move.From)}
+		plan.Findings = []actions.Finding{failure(actions.ByHand, r.host.Rebuild(ctx, move.To), "the database at %s does not stream from %s", move.To, move.From)}
 	}
 	return plan, err
 }

@@ -57,7 +57,7 @@ func (p promoter) PlanFollow(ctx context.Context, move actions.Move, plan *actio
 		plan.Changes = append(plan.Changes, fmt.Sprintf("wait for %s, which is meant to be a replica, to follow %s", r.site, move.From))
 	case r.parted() != "":
 		plan.Changes = append(plan.Changes, move.To+": a person makes it a replica of "+move.From)
-		setup.Fail(plan, "by-hand", fmt.Sprintf("the database at %s must be rebuilt: %s", move.To, r.parted()), r.byHand(move.From))
+		setup.Fail(plan, actions.ByHand, fmt.Sprintf("the database at %s must be rebuilt: %s", move.To, r.parted()), r.byHand(move.From))
 	default:
 		plan.Changes = append(plan.Changes, fmt.Sprintf("%s: its operator makes it a replica of %s", r.site, move.From))
 		if err := r.demote(ctx, r.own, r.source, true); err != nil {
