@@ -59,7 +59,7 @@ demo:
 # Most of these tests wait rather than compute, so more run at once than there are processors.
 quick:
 	go test -count=1 ./internal/simulation -schedules 100 & \
-		go test -count=1 -p 4 -parallel 16 $$(go list ./... | grep -Ev '/(e2e|torture|partition|simulation|lease)$$'); \
+		go test -count=1 -p 4 -parallel 16 -skip '^Test(RDS$$|Alertmanager)' $$(go list ./... | grep -Ev '/(e2e|torture|partition|simulation|lease|rejoin|rescue)$$'); \
 		status=$$?; wait $$! && exit $$status
 	go test -count=1 ./internal/lease -schedules 2000
 

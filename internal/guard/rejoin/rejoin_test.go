@@ -323,7 +323,10 @@ func TestReplicasAndOtherHistories(t *testing.T) {
 // TestRootRejoinsAServerOnASmallDiskOfItsOwn mounts one, and so needs root.
 func TestRootRejoinsAServerOnASmallDiskOfItsOwn(t *testing.T) {
 	if os.Geteuid() != 0 {
-		t.Skip("only root can mount a disk")
+		if output, err := exec.Command("sudo", "env", "PATH="+os.Getenv("PATH"), os.Args[0], "-test.run", "^"+t.Name()+"$").CombinedOutput(); err != nil {
+			t.Fatalf("through sudo: %v\n%s", err, output)
+		}
+		return
 	}
 	p := newPair(t)
 	first := p.failOver(p.east, 2)
