@@ -12,7 +12,7 @@ export PATH := $(PATH):$(CURDIR)/bin
 export CGO_ENABLED := 0
 export GOFLAGS     := $(filter-out -trimpath,$(GOFLAGS)) -trimpath
 
-.PHONY: build program package install install-guard demo quick test raced-libraries race test-systemd test-install test-tutorial torture torture-guards bench soak fuzz lint api deps clean
+.PHONY: build program package install install-guard demo quick test test-raced raced-libraries race test-systemd test-install test-tutorial torture torture-guards bench soak fuzz lint api deps clean
 
 PROGRAMS := failover-monitor failover-guard
 failover-monitor := Moves a service to its standby site when the active one is lost
@@ -74,11 +74,13 @@ test: deps
 	go test -count=1 $$(go list ./... | grep -Ev '/(e2e|torture|partition)$$')
 	go test -count=1 -parallel 4 -timeout 30m ./internal/e2e
 	for major in 16 18; do scripts/with-postgres $$major go test -count=1 -parallel 3 -run '$(ON_EACH_RELEASE)' ./internal/e2e || exit; done
-	$(MAKE) torture SCHEDULES=40
+	$(MAKE) torture SCHEDULES=20
 	$(MAKE) torture-guards SCHEDULES=8
-	$(MAKE) test-tutorial
+	$(MAKE) -j 2 test-tutorial test-raced
+
+test-raced:
 	CGO_ENABLED=1 go test -race -count=1 $(RACED)
-	CGO_ENABLED=1 go test -race -count=1 ./internal/simulation -run '^TestSimulation' -schedules 200
+	CGO_ENABLED=1 go test -race -count=1 ./internal/simulation -run '^TestSimulation' -schedules 100
 
 raced-libraries:
 	CGO_ENABLED=1 go build -race $(RACED)

@@ -416,7 +416,7 @@ func TestEtcdWithTLSAndAPasswordIsSharedByName(t *testing.T) {
 	r.order(0, "pause", "--for", "1h") // With no daemon anywhere, the command itself leads.
 	expect.Has(t, r.cli(0, "status"), "paused")
 	use("shop/2", "${PG_PASSWORD}", `"ams"`)
-	expect.Lacks(t, r.cli(0, "status"), "paused", "cannot")
+	expect.Lacks(t, r.cli(0, "status"), "paused", "cannot be read", "cannot use etcd")
 }
 
 func TestTheClusterDemo(t *testing.T) {

@@ -39,7 +39,8 @@ func leadsSomewhere(t *testing.T, dir, link string) {
 	_, err := os.Stat(filepath.Join(dir, path))
 	expect.OK(t, err)
 	if anchor != "" {
-		expect.Has(t, strings.ToLower(strings.ReplaceAll(read(t, filepath.Join(dir, path)), " ", "-")), "#-"+anchor+"\n")
+		headings := strings.Join(captures(`(?m)^#+( .*\n)`, read(t, filepath.Join(dir, path))), "#")
+		expect.Has(t, "#"+strings.ToLower(strings.NewReplacer(" ", "-", ",", "", "'", "", ":", "").Replace(headings)), "#-"+anchor+"\n")
 	}
 }
 

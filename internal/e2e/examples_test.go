@@ -224,7 +224,7 @@ func TestTheCloudNativePGExample(t *testing.T) {
 
 	r.destroy(r.east)
 	r.state("failed_over")
-	r.ok(r.insert(r.west))
+	r.writes(r.west) // The operator restarts the new primary once.
 	expect.Equal(t, r.Cloudflare.Balancers(), steered(pools[1]))
 	expect.Equal(t, r.west.Kubernetes.Get("api").Ready(), 2)
 	expect.Has(t, r.firing(server, "FailoverRun", true).Labels, "monitor:shop", "severity:critical", "team:platform", "runbook:failover.md")

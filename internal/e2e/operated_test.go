@@ -64,7 +64,7 @@ func (r operatedRig) moveUnderLoad(from *lab.Site, command ...string) string {
 	output := r.order(0, command...)
 	r.ok(errors.Join(r.easts.Err(), r.wests.Err()))
 	expect.Equal(r.t, r.lost(client, r.Other(from)), 0)
-	r.ok(r.insert(r.Other(from)))
+	r.writes(r.Other(from))
 	r.follows(from)
 
 	former, next := r.easts, r.wests
@@ -168,7 +168,7 @@ func TestOperatorsDrainAPrimaryThatAnswers(t *testing.T) {
 			r.easts.Edit("spec: {externalClusters: [{name: pg-nur}]}")
 			expect.Has(t, r.order(0, "failback", "--reset"), "the monitor is armed")
 			r.ok(errors.Join(r.easts.Err(), r.wests.Err()))
-			r.ok(r.insert(r.east))
+			r.writes(r.east)
 			r.follows(r.west)
 		})
 	}
@@ -232,7 +232,7 @@ func TestAnOperatorsFenceIsLiftedOrSeenThrough(t *testing.T) {
 	r.easts.Abrupt.Store(true)
 	expect.Has(t, r.order(1, "switchover", "--to", "nuremberg"), "does not end with a clean shutdown")
 	r.easts.Abrupt.Store(false)
-	r.ok(r.insert(r.east))
+	r.writes(r.east)
 	r.untouched()
 	expect.Lacks(t, r.easts.Object().Object, "shutdown:", "failover-monitor/fence:{")
 	r.follows(r.west)

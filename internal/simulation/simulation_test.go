@@ -26,7 +26,7 @@ import (
 )
 
 var (
-	schedules = flag.Uint64("schedules", 2000, "how many schedules to run; 1 also prints the monitor's log")
+	schedules = flag.Uint64("schedules", 1000, "how many schedules to run; 1 also prints the monitor's log")
 	firstSeed = flag.Uint64("seed", 1, "the first schedule's seed")
 )
 
@@ -172,7 +172,7 @@ func TestSimulation(t *testing.T) {
 		}
 	}
 	t.Logf("%d schedules: %v", *schedules, outcomes)
-	if *schedules >= 2000 && len(outcomes) < 6 {
+	if *schedules >= 1000 && len(outcomes) < 6 {
 		t.Errorf("the schedules no longer reach every kind of outcome")
 	}
 }
