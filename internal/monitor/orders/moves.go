@@ -39,13 +39,14 @@ func Draft(c Case) (run actions.Run, holds, standing []decide.Finding, err error
 	if holds = slices.Concat(holds, observeHold(e), failingSteps(c.Plan)); run.Errand != nil {
 		holds = unforced(run, holds)
 	}
+	arrived := run.Errand != nil && run.Moved()
 	switch {
 	case run.Errand != nil && run.ID != "":
 		holds = slices.Concat(unforced(run, resumeHolds(c, run)), holds)
-	case !run.Moved() || run.Errand == nil:
+	case !arrived:
 		holds = slices.Concat(holdsFor(e, run, c.Look), holds)
 	}
-	if run.Forced = forced(run.Forced, holds); !run.Moved() || run.Errand == nil {
+	if run.Forced = forced(run.Forced, holds); !arrived {
 		run.Evidence = c.Look.Evidence(e, run)
 	}
 	return run, holds, c.standing(holds), nil

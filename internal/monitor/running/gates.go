@@ -105,7 +105,8 @@ func PersonGate(host snapshot.Host, last observe.Judged) actions.Gate {
 		// A step that has failed was perhaps misled by the last look.
 		failed := slices.ContainsFunc(run.Steps, func(s actions.StepRecord) bool { return s.Status == actions.Running && s.Result != "" })
 		// And one from before a rejoin shows no replica.
-		if (failed && run.Aside() == "") || !last.Fresh(e) || (run.Failback() && last.Round.Start.Before(run.MoveBegan()) && run.Aside() == "") {
+		early := run.Failback() && last.Round.Start.Before(run.MoveBegan())
+		if !last.Fresh(e) || (run.Aside() == "" && (failed || early)) {
 			last = host.Peek(ctx)
 		}
 		if run.Kind == actions.Automatic && last.Healthy() {

@@ -124,8 +124,11 @@ func (d *Driver) attach(s snapshot.Snapshot, site string, made time.Time, count 
 
 // closeDrill records a drill whose failback is complete, and tells the team.
 func (d *Driver) closeDrill(s snapshot.Snapshot, back actions.Run) {
+	if s.Drill != nil && s.Drill.Back == back.ID {
+		return
+	}
 	out, err := d.Record.Journal(back.Errand.Drill)
-	if err == nil && (s.Drill == nil || s.Drill.Back != back.ID) {
+	if err == nil {
 		drill := report.DrillOf(out, back, s.Estate.Targets)
 		if err = d.Record.SetDrill(drill); err == nil {
 			d.Outbox.Post("The drill is over. " + drill.String() + ".")
